@@ -1,0 +1,89 @@
+"""The command lines of scripts/setup, scripts/run and scripts/test."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+from pathlib import Path
+from typing import NoReturn
+
+from . import debian, environment
+from .process import PROJECT, SetupError
+
+EXTRAS = ("benchmarks", "harness", "paper", "qcfractal", "test")
+
+
+def setup(arguments: list[str]) -> None:
+    parser = _parser("setup", "Set up whatever is missing, and print the folder of the environment.")
+    parser.add_argument(
+        "--extra", action="append", default=[], choices=EXTRAS, help="install these dependencies too"
+    )
+    options = parser.parse_args(arguments)
+    print(_prepare(options.psi4, options.extra))
+
+
+def run(arguments: list[str]) -> None:
+    parser = _parser("run", "Set up whatever is missing, then run a Psi4 input. Other arguments go to psi4.")
+    parser.usage = "%(prog)s [--psi4 PATH] INPUT [psi4's arguments, such as -n 2 -o stdout]"
+    options, rest = parser.parse_known_args(arguments)
+    if not rest:
+        parser.error("name an input, such as samples/water-dimer/input.dat")
+    if not rest[0].startswith("-") and not Path(rest[0]).is_file():
+        parser.error(f"there is no input file {rest[0]!r}")
+    _become(_prepare(options.psi4, []), "psi4", rest)
+
+
+def test(arguments: list[str]) -> None:
+    parser = _parser("test", "Set up whatever is missing, then run the tests. Other arguments go to pytest.")
+    parser.add_argument(
+        "--qcfractal", action="store_true", help="install QCFractal and PostgreSQL, test them too"
+    )
+    parser.add_argument("--no-psi4", action="store_true", help="test tests/core under NumPy 2, without Psi4")
+    options, rest = parser.parse_known_args(arguments)
+    if options.no_psi4:
+        if options.qcfractal:
+            parser.error("--qcfractal needs Psi4")
+        folder = environment.without_psi4(["test"])
+        rest = ["-o", "testpaths=tests/core", *rest]
+    elif options.qcfractal:
+        folder = _prepare(options.psi4, ["test", "qcfractal"])
+        rest = ["--qcfractal", *rest]
+    else:
+        folder = _prepare(options.psi4, ["test"])
+    os.chdir(PROJECT)
+    _become(folder, "python", ["-m", "pytest", *rest])
+
+
+def main() -> None:
+    try:
+        {"setup": setup, "run": run, "test": test}[sys.argv[1]](sys.argv[2:])
+    except (SetupError, OSError) as error:
+        sys.exit(f"error: {error}")
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+def _parser(name: str, description: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog=f"scripts/{name}", description=description, allow_abbrev=False)
+    parser.add_argument(
+        "--psi4",
+        metavar="PATH",
+        default=os.environ.get("LPBEVVV_PSI4"),
+        help="use this psi4 command, in an environment of its own under .venvs (default: $LPBEVVV_PSI4)",
+    )
+    return parser
+
+
+def _prepare(psi4: str | None, extras: list[str]) -> Path:
+    folder = environment.with_psi4(psi4, extras)
+    if "qcfractal" in extras and not debian.has_postgresql():
+        debian.install("postgresql")
+    return folder
+
+
+def _become(folder: Path, program: str, arguments: list[str]) -> NoReturn:
+    """Replace this process with one of the environment's programs, which then gets signals directly."""
+    os.environ["PATH"] = os.pathsep.join([str(folder / "bin"), *os.get_exec_path()])
+    command = str(folder / "bin" / program)
+    os.execv(command, [command, *arguments])

@@ -1,0 +1,224 @@
+"""A virtual environment that holds the plugin, editable, and sees one Psi4.
+
+A current Psi4 comes with packages that suit it, so the environment lies on top of Psi4's own and adds what is
+missing. Debian's Psi4 gets a self-contained one. Psi4's installation is never written to.
+"""
+
+from __future__ import annotations
+
+import fcntl
+import hashlib
+import json
+import os
+import shutil
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Iterable, Iterator
+
+from . import debian, host
+from .host import Psi4
+from .process import PROJECT, SetupError, output_of, run, say, succeeds
+
+DEFAULT = PROJECT / ".venv"
+OTHERS = PROJECT / ".venvs"
+UNPACKED = PROJECT / ".psi4" / "bookworm"
+
+# Under NumPy 2, Debian's Psi4 sets all coordinates to zero. It imports the other two without declaring them.
+_LEGACY_REQUIREMENTS = ["numpy<2", "deepdiff", "networkx"]
+# Psi4 was built and tested against its own copies of these, so pip may not put others in front of them.
+_KEPT = ("numpy", "qcelemental", "qcengine")
+
+_PROBE = """
+import json, site, sys, sysconfig
+from importlib import metadata
+print(json.dumps({
+    "version": sys.version_info[:2],
+    "purelib": sysconfig.get_path("purelib"),
+    "sites": site.getsitepackages(),
+    "packages": {(d.metadata["Name"] or "").lower(): d.version for d in list(metadata.distributions())[::-1]},
+}))
+"""
+
+
+def with_psi4(name: str | None, extras: Iterable[str]) -> Path:
+    """Bring the environment for the named Psi4, or the default one, up to date and return its folder."""
+    psi4 = _describe(host.named(name)) if name else None
+    folder = OTHERS / f"psi4-{psi4.version}-{_digest(bytes(psi4.script))[:8]}" if psi4 else DEFAULT
+    with _exclusive():
+        _update(folder, psi4 or _default_psi4(), set(extras))
+    return folder
+
+
+def without_psi4(extras: Iterable[str]) -> Path:
+    """The same for an environment that has NumPy 2 and no Psi4."""
+    folder = OTHERS / "no-psi4"
+    with _exclusive():
+        _update(folder, None, set(extras))
+    return folder
+
+
+def _default_psi4() -> Psi4:
+    """The Psi4 that .venv was made for, else one that is there, else a new one."""
+    previous = _read_record(DEFAULT).get("psi4")
+    if previous and Path(previous).is_file():
+        return _describe(Path(previous))
+    unpacked = UNPACKED / "usr/bin/psi4"
+    command = host.on_path() or (unpacked if unpacked.exists() else debian.install_psi4())
+    if command:
+        return _describe(command)
+    mirrors = debian.mirrors()
+    if not mirrors:
+        raise SetupError(f"no Psi4 was found, and none can be installed here.\n\n{host.HOW_TO_GET_PSI4}")
+    try:
+        debian.unpack_psi4(UNPACKED, mirrors)
+    except SetupError as error:
+        raise SetupError(f"{error}\n\n{host.HOW_TO_GET_PSI4}") from error
+    return _describe(unpacked)
+
+
+def _describe(command: Path) -> Psi4:
+    return host.describe(command, UNPACKED / "usr/bin/python3.11" if UNPACKED in command.parents else None)
+
+
+def _update(folder: Path, psi4: Psi4 | None, extras: set[str]) -> None:
+    python, record = folder / "bin" / "python", _read_record(folder)
+    fingerprint, script = _fingerprint(psi4), str(psi4.script) if psi4 else None
+    extras |= set(record.get("extras", ()))
+    wanted = {"psi4": script, "folder": str(folder), "extras": sorted(extras), "fingerprint": fingerprint}
+    if record == wanted and python.exists():
+        return
+
+    say(f"Setting up {folder} " + (f"for Psi4 {psi4.version} ({psi4.script})" if psi4 else "without Psi4"))
+    base = psi4.python if psi4 else Path(sys.executable)
+    facts = _probe(base)
+    if facts["version"] < [3, 10]:
+        raise SetupError(
+            f"the plugin needs Python 3.10 or later, and {base} is older.\n\n{host.HOW_TO_GET_PSI4}"
+        )
+    moved = any(record.get(key, wanted[key]) != wanted[key] for key in ("psi4", "folder"))
+    if (
+        moved
+        or not succeeds(python, "-m", "pip", "--version")
+        or _probe(python)["version"] != facts["version"]
+    ):
+        _create(folder, base, psi4)
+    _write_record(folder, {**wanted, "extras": record.get("extras", []), "fingerprint": "unfinished"})
+
+    requirements = _connect(folder, psi4, facts) if psi4 else ["numpy>=2"]
+    target = f".[{','.join(sorted(extras))}]" if extras else "."
+    say("Installing the plugin and what it needs with pip")
+    run(python, "-m", "pip", "install", "--quiet", "--editable", target, *requirements, cwd=PROJECT)
+    if psi4:
+        _check_import(python)
+    _write_record(folder, wanted)
+
+
+def _create(folder: Path, base: Path, psi4: Psi4 | None) -> None:
+    if folder.exists() and any(folder.iterdir()) and not (folder / "pyvenv.cfg").exists():
+        raise SetupError(f"{folder} is in the way: it is not a virtual environment")
+    if UNPACKED in base.parents:  # Debian's ensurepip looks for its wheel under /usr.
+        wheel = next(UNPACKED.glob("usr/share/python-wheels/pip-*.whl"))
+        run(base, "-m", "venv", "--clear", "--without-pip", folder)
+        run(folder / "bin" / "python", wheel / "pip", "install", "--quiet", "--no-index", wheel)
+        return
+    if not _has_ensurepip(base):
+        self_contained = psi4 is not None and psi4.is_legacy
+        if (
+            self_contained
+            and _probe(base)["version"] == [*sys.version_info[:2]]
+            and _has_ensurepip(sys.executable)
+        ):
+            base = Path(sys.executable)
+        else:
+            debian.install("python3-venv")
+    run(base, "-m", "venv", "--clear", folder)
+
+
+def _has_ensurepip(python: str | Path) -> bool:
+    return succeeds(python, "-m", "ensurepip", "--version")
+
+
+def _connect(folder: Path, psi4: Psi4, facts: dict[str, Any]) -> list[str]:
+    """Give the environment `import psi4` and a psi4 command. Return what Psi4 asks of pip."""
+    python = folder / "bin" / "python"
+    if psi4.is_legacy:
+        # The package lies among all of the system's libraries, which do not belong on sys.path, and finds its
+        # data and its command relative to itself. So the environment mirrors its prefix with two links.
+        prefix = psi4.script.parents[1]
+        for target in (psi4.package, prefix / "share" / "psi4"):
+            link = folder / target.relative_to(prefix)
+            link.parent.mkdir(parents=True, exist_ok=True)
+            link.unlink(missing_ok=True)
+            link.symlink_to(target)
+        lines = [
+            str(folder / psi4.package.parent.relative_to(prefix)),
+            # OpenBLAS's threads fight with Psi4's OpenMP threads, which doubles the time of a job.
+            "import os; os.environ.setdefault('OPENBLAS_NUM_THREADS', '1')",
+        ]
+        requirements = _LEGACY_REQUIREMENTS
+    else:
+        # --system-site-packages would miss Psi4's packages if they are in a virtual environment themselves.
+        sites = "".join(f"{site}\n" for site in facts["sites"])
+        (folder / "host-sites.txt").write_text(sites)
+        lines = [
+            "import pathlib, site, sys; list(map(site.addsitedir, "
+            "pathlib.Path(sys.prefix, 'host-sites.txt').read_text().splitlines()))",
+            str(psi4.package.parent),
+        ]
+        requirements = [f"{name}=={facts['packages'][name]}" for name in _KEPT if name in facts["packages"]]
+    Path(_probe(python)["purelib"], "psi4-host.pth").write_text("".join(f"{line}\n" for line in lines))
+
+    command = folder / "bin" / "psi4"
+    command.unlink(missing_ok=True)  # Never write through a link.
+    command.write_text(host.launcher(python, psi4))
+    shutil.copymode(psi4.script, command)
+    return requirements
+
+
+def _check_import(python: Path) -> None:
+    # Psi4 leaves a timer.dat in the working folder.
+    code = "import os, sys; os.chdir(sys.prefix); import psi4"
+    try:
+        output_of(python, "-I", "-c", code)
+    except SetupError as error:
+        raise SetupError(f"Psi4 does not import; {error}\n\n{host.HOW_TO_GET_PSI4}") from error
+
+
+def _probe(python: Path) -> dict[str, Any]:
+    return dict(json.loads(output_of(python, "-I", "-c", _PROBE)))
+
+
+def _fingerprint(psi4: Psi4 | None) -> str:
+    """A digest of all that an editable installation does not follow by itself."""
+    files = [PROJECT / "pyproject.toml", Path(__file__), *sorted(PROJECT.glob("harness/*.pth"))]
+    return _digest(b"".join(map(Path.read_bytes, files)) + os.fsencode(repr(psi4)))
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
+def _read_record(folder: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads((folder / "setup.json").read_text()))
+    except (OSError, ValueError):
+        return {}
+
+
+def _write_record(folder: Path, record: dict[str, Any]) -> None:
+    (folder / "setup.json").write_text(json.dumps(record, indent=2) + "\n")
+
+
+@contextmanager
+def _exclusive() -> Iterator[None]:
+    """Make jobs that start together take turns at setting up."""
+    descriptor = os.open(PROJECT, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        except OSError:  # Some network file systems have no such locks.
+            pass
+        yield
+    finally:
+        os.close(descriptor)

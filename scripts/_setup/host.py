@@ -1,0 +1,100 @@
+"""Finding and describing a Psi4 installation, without importing it."""
+
+from __future__ import annotations
+
+import os
+import re
+import shlex
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+from .process import SetupError, output_of
+
+LAUNCHER_MARK = "# Written by scripts/setup of psi4-lpbevvv."
+
+HOW_TO_GET_PSI4 = """\
+Psi4 is not on PyPI. Get it from conda-forge, in the project's folder:
+
+    conda env create -f environment.yml
+    conda activate lpbevvv
+
+and run this command again. To use a Psi4 that is not on PATH, add --psi4 /path/to/bin/psi4."""
+
+
+@dataclass(frozen=True)
+class Psi4:
+    script: Path  # The psi4 command, a Python script.
+    python: Path  # The interpreter that it was built for.
+    package: Path  # The folder that `import psi4` loads.
+    version: str
+
+    @property
+    def is_legacy(self) -> bool:
+        """Whether this is the Psi4 that Debian packages, which needs NumPy 1."""
+        return self.version.startswith("1.3")
+
+
+def on_path() -> Path | None:
+    """The first psi4 on PATH, passing over the launchers in our own environments."""
+    for folder in os.get_exec_path():
+        found = shutil.which("psi4", path=folder)
+        if found and not _is_launcher(Path(found)):
+            return Path(found)
+    return None
+
+
+def named(name: str) -> Path:
+    """The psi4 command that a user means by a path, a name on PATH or an installation prefix."""
+    path = Path(name).expanduser()
+    found = shutil.which(path / "bin" / "psi4" if path.is_dir() else path)
+    if not found:
+        raise SetupError(f"there is no psi4 command at {name!r}")
+    return Path(found)
+
+
+def describe(command: Path, python: Path | None = None) -> Psi4:
+    """Ask a psi4 command where its parts are. Pass `python` if the command's first line names a wrong one."""
+    script = _launched_by(command) if _is_launcher(command) else command.resolve()
+    answer = output_of(*([python] if python else []), script, "--psiapi-path")
+    paths = re.findall(r"^export PATH=(.*):\$PATH", answer, re.MULTILINE)
+    modules = re.findall(r"^export PYTHONPATH=(.*):\$PYTHONPATH", answer, re.MULTILINE)
+    if not paths or not modules:
+        raise SetupError(f"{command} is not Psi4: it gives no paths for --psiapi-path")
+    package = Path(modules[0], "psi4").resolve()
+    try:
+        version = re.findall(r"__version__ = ['\"](.*)['\"]", (package / "metadata.py").read_text())[0]
+    except (OSError, IndexError) as error:
+        raise SetupError(f"{command} has no Psi4 package in {package}") from error
+
+    # The command may be a wrapper, as under pyenv. Psi4 itself names the folder of the real one.
+    if "--psiapi-path" not in _head(script):
+        script = Path(paths[-1], "psi4")
+    return Psi4(script, python or _interpreter(script, Path(paths[0])), package, version)
+
+
+def launcher(python: Path, psi4: Psi4) -> str:
+    """A shell script that runs Psi4's command line under another interpreter."""
+    return f'#!/bin/sh\n{LAUNCHER_MARK}\nexec {shlex.join([str(python), str(psi4.script)])} "$@"\n'
+
+
+def _is_launcher(command: Path) -> bool:
+    return LAUNCHER_MARK in _head(command)
+
+
+def _launched_by(command: Path) -> Path:
+    return Path(shlex.split(_head(command), comments=True)[2])
+
+
+def _interpreter(script: Path, folder: Path) -> Path:
+    """The script's own interpreter. Under a long prefix conda writes `env python`, which says too little."""
+    first_line = Path(_head(script).partition("\n")[0][2:].strip())
+    for python in (first_line, folder / "python3", folder / "python"):
+        if python.name.startswith("python") and python.is_file():
+            return python
+    raise SetupError(f"cannot find the Python that {script} was built for")
+
+
+def _head(path: Path) -> str:
+    with path.open(errors="replace") as file:
+        return file.read(1 << 16)

@@ -1,0 +1,16 @@
+# Start the set-up code, which is written in Python, on a machine that may not have Python yet.
+set -eu
+
+if ! command -v python3 >/dev/null; then
+    if [ "$(id -u)" -eq 0 ]; then as_root=env; else as_root=sudo; fi
+    if ! command -v apt-get >/dev/null || ! command -v "$as_root" >/dev/null; then
+        echo "error: python3 is needed. Install it, or activate a conda environment that has Psi4." >&2
+        exit 1
+    fi
+    echo "==> Installing python3" >&2
+    "$as_root" apt-get -qq update >&2 || true
+    "$as_root" env DEBIAN_FRONTEND=noninteractive apt-get -qq install --no-install-recommends python3 >&2
+fi
+
+exec python3 -c 'import sys; sys.path[0] = sys.argv.pop(1); from _setup.commands import main; main()' \
+    "$(dirname -- "$0")/.." "$@"
