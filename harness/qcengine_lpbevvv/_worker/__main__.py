@@ -1,0 +1,60 @@
+"""Read a job from its folder, run it, and leave an answer there."""
+
+import contextlib
+import json
+import os
+import shutil
+import sys
+import threading
+from pathlib import Path
+from typing import Any
+
+from .._files import JobFiles
+from .errors import ResourceFault, describe
+
+_leaving = threading.Lock()  # Neither thread may end the process while the other is finishing.
+
+
+def main(files: JobFiles, messy: bool) -> None:
+    if hasattr(os, "setpgrp"):
+        os.setpgrp()  # Outlive a kill of the caller's process group, to clean up after it.
+    threading.Thread(target=_die_with_caller, args=(files, messy), daemon=True).start()
+    try:
+        answer = json.dumps({"result": _run(files)})
+    except Exception as error:
+        answer = json.dumps(describe(error))
+    with _leaving:
+        unfinished = files.answer.with_suffix(".part")
+        unfinished.write_text(answer)
+        unfinished.rename(files.answer)
+        os._exit(0)  # Psi4's teardown only tidies a folder that is about to go.
+
+
+def _run(files: JobFiles) -> dict[str, Any]:
+    try:
+        import psi4
+
+        import psi4_lpbevvv  # noqa: F401
+    except Exception as error:
+        raise ResourceFault(f"Psi4 and its plugin cannot be loaded: {error!r}") from error
+    from .calculation import calculate
+
+    psi4.core.set_output_file(str(files.output), False)
+    try:
+        return calculate(json.loads(files.job.read_text()))
+    finally:
+        psi4.core.close_outfile()
+
+
+def _die_with_caller(files: JobFiles, messy: bool) -> None:
+    os.read(0, 1)  # Returns when the caller's end of the pipe closes.
+    _leaving.acquire()
+    if not messy:
+        # Psi4 is still running. Once the folder has another name, it cannot add scratch files to it.
+        with contextlib.suppress(OSError):
+            shutil.rmtree(files.folder.rename(f"{files.folder}_abandoned"), ignore_errors=True)
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    main(JobFiles(Path(sys.argv[1])), messy="--messy" in sys.argv[2:])

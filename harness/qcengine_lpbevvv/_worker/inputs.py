@@ -1,0 +1,86 @@
+"""Give Psi4 the molecule, the options and the method, and make sure that it took them."""
+
+import difflib
+from typing import Any
+
+import numpy as np
+import psi4
+from psi4 import core
+from psi4.driver.procrouting import proc, procedures
+
+from .errors import InputFault, ResourceFault, reason
+
+
+def build_molecule(schema: dict[str, Any]) -> Any:
+    molecule = core.Molecule.from_schema(schema)
+    molecule.update_geometry()
+    shift = np.abs(molecule.geometry().np.ravel() - schema["geometry"]).max()
+    if not shift < 1e-5:  # Psi4 1.3 under NumPy 2 sets every coordinate to zero.
+        raise ResourceFault(
+            f"Psi4 {psi4.__version__} moved an atom by {shift:.2g} bohr on reading the molecule. "
+            f"It may not work with NumPy {np.__version__}."
+        )
+    return molecule
+
+
+def set_options(options: dict[str, Any]) -> None:
+    for key, value in options.items():
+        try:
+            _set_option(key, value)
+        except Exception as error:
+            raise InputFault(f"Cannot set the keyword {key!r} to {value!r}: {reason(error)}") from error
+
+
+def _set_option(key: str, value: Any) -> None:
+    if key == "pcm__input":  # Not an option, but Psi4's name for the text of a PCM block.
+        psi4.set_options({key: value})
+        return
+    module, _, name = key.upper().rpartition("__")
+    known = core.get_global_option_list()
+    if name not in known:
+        raise InputFault(f"it is unknown.{_suggestion(name, known)}")
+    if value is None or isinstance(value, dict):
+        raise InputFault("give text, a number or a list.")
+    scope = (module, name) if module else (name,)
+    if module:
+        setter, changed = core.set_local_option, core.has_local_option_changed
+    else:
+        setter, changed = core.set_global_option, core.has_global_option_changed
+    setter(*scope, value)
+    if not changed(*scope):  # Psi4 drops text given for a number, and YAML reads 1e-8 as text.
+        setter(*scope, int(value) if value.strip().isdigit() else float(value))
+    stored = core.get_local_option(*scope) if module else core.get_global_option(name)
+    if isinstance(value, float) and isinstance(stored, int) and stored != value:
+        raise InputFault(f"Psi4 would read it as {stored}.")
+
+
+def check_method(method: str, arguments: dict[str, Any]) -> None:
+    """Accept Hartree-Fock and any functional: the results describe an SCF wavefunction."""
+    if method not in procedures["energy"]:
+        raise InputFault(f"Unknown method {method!r}.{_suggestion(method, list(procedures['energy']))}")
+    procedure = procedures["energy"][method]
+    if procedure is not procedures["energy"]["scf"] and procedure.__module__.startswith("psi4."):
+        raise InputFault(f"The method {method!r} is not Hartree-Fock or DFT. Run it with the program 'psi4'.")
+    if "external_potentials" in arguments and not hasattr(proc, "_set_external_potentials_to_wavefunction"):
+        raise InputFault(f"Psi4 {psi4.__version__} would ignore external_potentials.")
+
+
+def check_occupation(molecule: Any) -> None:
+    """Psi4 crashes when the electrons do not fit into the basis."""
+    name = core.get_option("SCF", "BASIS")
+    if not name:
+        return  # A composite method brings its own; for any other, Psi4 says that it is missing.
+    basis = core.BasisSet.build(molecule.clone(), "ORBITAL", name, quiet=True)
+    nuclei = sum(molecule.Z(atom) for atom in range(molecule.natom()))
+    electrons = round(nuclei - basis.n_ecp_core() - molecule.molecular_charge())
+    unpaired = molecule.multiplicity() - 1
+    if unpaired > electrons or electrons + unpaired > 2 * basis.nbf():
+        raise InputFault(
+            f"{electrons} electrons cannot have multiplicity {unpaired + 1} "
+            f"in the {basis.nbf()} functions of the basis {name}."
+        )
+
+
+def _suggestion(name: str, known: list[str]) -> str:
+    close = difflib.get_close_matches(name, known, cutoff=0.75)
+    return f" Did you mean {' or '.join(close).lower()}?" if close else ""
