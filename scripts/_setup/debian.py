@@ -16,6 +16,7 @@ from pathlib import Path
 from .process import SetupError, output_of, run, say, succeeds
 
 KEYRING = Path("/usr/share/keyrings/debian-archive-keyring.gpg")
+OS_RELEASE = Path("/etc/os-release")
 
 # Psi4 depends on any BLAS, and apt would choose the slow reference one.
 _BLAS = "libopenblas0-pthread"
@@ -60,7 +61,7 @@ def has_postgresql() -> bool:
 def mirrors() -> list[str]:
     """The system's Debian mirrors, if it is Debian 12 or later."""
     try:
-        system = dict(re.findall(r'^(\w+)="?(.*?)"?$', Path("/etc/os-release").read_text(), re.MULTILINE))
+        system = dict(re.findall(r'^(\w+)="?(.*?)"?$', OS_RELEASE.read_text(), re.MULTILINE))
         targets = output_of(
             "apt-get", "indextargets", "--no-release-info", "--format", "$(RELEASE) $(REPO_URI)",
             "Component: main", "Identifier: Packages",

@@ -12,7 +12,7 @@ import json
 import os
 import shutil
 import sys
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Iterable, Iterator
 
@@ -29,13 +29,18 @@ _LEGACY_REQUIREMENTS = ["numpy<2", "deepdiff", "networkx"]
 # Psi4 was built and tested against its own copies of these, so pip may not put others in front of them.
 _KEPT = ("numpy", "qcelemental", "qcengine")
 
+_ADD_HOST_SITES = (
+    "import pathlib, site, sys; "
+    "list(map(site.addsitedir, pathlib.Path(sys.prefix, 'host-sites.txt').read_text().splitlines()))"
+)
+
 _PROBE = """
 import json, site, sys, sysconfig
 from importlib import metadata
 print(json.dumps({
     "version": sys.version_info[:2],
     "purelib": sysconfig.get_path("purelib"),
-    "sites": site.getsitepackages(),
+    "sites": [folder for folder in sys.path if folder in (site.USER_SITE, *site.getsitepackages())],
     "packages": {(d.metadata["Name"] or "").lower(): d.version for d in list(metadata.distributions())[::-1]},
 }))
 """
@@ -161,11 +166,7 @@ def _connect(folder: Path, psi4: Psi4, facts: dict[str, Any]) -> list[str]:
         # --system-site-packages would miss Psi4's packages if they are in a virtual environment themselves.
         sites = "".join(f"{site}\n" for site in facts["sites"])
         (folder / "host-sites.txt").write_text(sites)
-        lines = [
-            "import pathlib, site, sys; list(map(site.addsitedir, "
-            "pathlib.Path(sys.prefix, 'host-sites.txt').read_text().splitlines()))",
-            str(psi4.package.parent),
-        ]
+        lines = [_ADD_HOST_SITES, str(psi4.package.parent)]
         requirements = [f"{name}=={facts['packages'][name]}" for name in _KEPT if name in facts["packages"]]
     Path(_probe(python)["purelib"], "psi4-host.pth").write_text("".join(f"{line}\n" for line in lines))
 
@@ -180,13 +181,13 @@ def _check_import(python: Path) -> None:
     # Psi4 leaves a timer.dat in the working folder.
     code = "import os, sys; os.chdir(sys.prefix); import psi4"
     try:
-        output_of(python, "-I", "-c", code)
+        output_of(python, "-c", code)
     except SetupError as error:
         raise SetupError(f"Psi4 does not import; {error}\n\n{host.HOW_TO_GET_PSI4}") from error
 
 
 def _probe(python: Path) -> dict[str, Any]:
-    return dict(json.loads(output_of(python, "-I", "-c", _PROBE)))
+    return dict(json.loads(output_of(python, "-c", _PROBE)))
 
 
 def _fingerprint(psi4: Psi4 | None) -> str:
@@ -215,10 +216,8 @@ def _exclusive() -> Iterator[None]:
     """Make jobs that start together take turns at setting up."""
     descriptor = os.open(PROJECT, os.O_RDONLY)
     try:
-        try:
+        with suppress(OSError):  # Some network file systems have no such locks.
             fcntl.flock(descriptor, fcntl.LOCK_EX)
-        except OSError:  # Some network file systems have no such locks.
-            pass
         yield
     finally:
         os.close(descriptor)
