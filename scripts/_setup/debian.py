@@ -21,7 +21,7 @@ OS_RELEASE = Path("/etc/os-release")
 # Psi4 depends on any BLAS, and apt would choose the slow reference one.
 _BLAS = "libopenblas0-pthread"
 # Unpacked without their dependencies, which are mostly Python packages that pip supplies.
-_ALONE = ("psi4", "psi4-data", "python3-pip-whl")
+_ALONE = ("psi4", "psi4-data", "python3-pip-whl", "libpython3.11-dev")
 _WITH_DEPENDENCIES = (
     "python3.11", "libchemps2-3", "libgg2", "libgomp1", "libint1", "libxc9", _BLAS, "patchelf",
 )  # fmt: skip
@@ -36,7 +36,7 @@ def can_install() -> bool:
 def install(*packages: str) -> None:
     if not can_install():
         raise SetupError(
-            f"please install {' and '.join(packages)}: doing so here needs apt, and root or sudo"
+            f"please install {', '.join(packages)} (as Debian names them): that needs apt, and root or sudo"
         )
     _update()
     say(f"Installing {', '.join(packages)} with apt")
@@ -85,6 +85,8 @@ def unpack_psi4(root: Path, candidates: list[str]) -> None:
             if archive.name.partition("_")[0] not in _FROM_THE_SYSTEM:
                 run("dpkg-deb", "--extract", archive, tree)
         _link_libraries(tree)
+        # For packages that pip compiles. Debian's pyconfig.h looks for the real one under /usr/include.
+        shutil.copy(next(tree.glob("usr/include/*/python3.11/pyconfig.h")), tree / "usr/include/python3.11")
         tree.rename(root)
 
 

@@ -40,6 +40,7 @@ from importlib import metadata
 print(json.dumps({
     "version": sys.version_info[:2],
     "purelib": sysconfig.get_path("purelib"),
+    "include": sysconfig.get_path("include"),
     "sites": [folder for folder in sys.path if folder in (site.USER_SITE, *site.getsitepackages())],
     "packages": {(d.metadata["Name"] or "").lower(): d.version for d in list(metadata.distributions())[::-1]},
 }))
@@ -111,6 +112,8 @@ def _update(folder: Path, psi4: Psi4 | None, extras: set[str]) -> None:
     _write_record(folder, {**wanted, "extras": record.get("extras", []), "fingerprint": "unfinished"})
 
     requirements = _connect(folder, psi4, facts) if psi4 else ["numpy>=2"]
+    if "qcfractal" in extras:
+        _prepare_psycopg2(python)
     target = f".[{','.join(sorted(extras))}]" if extras else "."
     say("Installing the plugin and what it needs with pip")
     run(python, "-m", "pip", "install", "--quiet", "--editable", target, *requirements, cwd=PROJECT)
@@ -175,6 +178,28 @@ def _connect(folder: Path, psi4: Psi4, facts: dict[str, Any]) -> list[str]:
     command.write_text(host.launcher(python, psi4))
     shutil.copymode(psi4.script, command)
     return requirements
+
+
+def _prepare_psycopg2(python: Path) -> None:
+    """QCFractal requires psycopg2, which pip compiles: its wheels go by another name."""
+    facts = _probe(python)
+    if "psycopg2" in facts["packages"]:
+        return
+    needs = {
+        ("libpq-dev",): _has_libpq_header(),
+        ("gcc", "libc6-dev"): shutil.which("cc"),
+        ("python3-dev",): Path(facts["include"], "Python.h").exists(),
+    }
+    missing = [package for packages, present in needs.items() if not present for package in packages]
+    if missing:
+        debian.install(*missing)
+
+
+def _has_libpq_header() -> bool:
+    # Debian's PostgreSQL server comes with a pg_config that only asks for libpq-dev.
+    with suppress(SetupError):
+        return Path(output_of("pg_config", "--includedir").strip(), "libpq-fe.h").exists()
+    return False
 
 
 def _check_import(python: Path) -> None:
