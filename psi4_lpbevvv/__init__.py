@@ -1,0 +1,43 @@
+"""Fast nonlocal van der Waals functionals: a Psi4 plugin, and a function on arrays for any other program.
+
+Importing this package adds these to Psi4, if Psi4 is installed:
+
+=====================================================  ====================================================
+``lpbevvv``, ``lpbevv``                                Laikov's functional, with his kernel and with VV10's
+``NAME-fast``                                          any VV10 functional of Psi4, with the term done here
+``rvv10``, ``pbe-rvv10l``, ``[r2]scan-rvv10``          the rVV10 functionals
+``LPBEVVV_KERNEL``                                     vvv, vvv_raw, rvv10 or vv10
+``LPBEVVV_ALGORITHM``                                  df, fmm or direct
+``LPBEVVV_BETA``, ``LPBEVVV_ALPHA``                    β and α of the separable kernels
+``LPBEVVV_FMM_TOLERANCE``                              the relative error in E6 that fmm aims at
+``DF_BASIS_LPBEVVV``                                   the auxiliary basis of df
+=====================================================  ====================================================
+
+Two clouds of density attract each other:
+
+>>> def e6(distance):
+...     return nonlocal_correlation([[0, 0, 0], [0, 0, distance]], [1, 1], [0.1, 0.1], [0.02, 0.02]).e6
+>>> e6(6.0) < e6(60.0)
+True
+"""
+
+from importlib.util import find_spec as _find_spec
+
+from ._arrays import NonlocalResult, nonlocal_correlation
+
+__all__ = ["NonlocalResult", "nonlocal_correlation"]
+__version__ = "0.1.0"
+
+
+def _register_with_psi4() -> None:
+    try:
+        spec = _find_spec("psi4")
+    except ValueError:  # A stand-in for the module is already imported.
+        return
+    if spec is not None and spec.origin is not None:  # Without an origin it is only a folder of that name.
+        from ._psi4 import register
+
+        register()
+
+
+_register_with_psi4()

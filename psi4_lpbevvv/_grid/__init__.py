@@ -1,0 +1,1 @@
+"""Atom-centred grids, and Gaussian functions on them."""

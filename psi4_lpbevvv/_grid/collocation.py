@@ -1,0 +1,209 @@
+"""Gaussian functions and their derivatives on one block of points, for only those shells that reach it.
+
+Values are recomputed at each use. That is about as fast as reading them back from memory, and needs none.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from .._integrals.harmonics import angular_parts, differentiated, lowered, monomials
+from .._integrals.shells import Basis, offsets
+from .._support.arrays import Floats, Ints, aligned
+from .._support.exponential import decay
+from .._support.jit import compiled, inlined
+from .blocks import BLOCK
+
+_DERIVATIVES = ((), (0,), (1,), (2,), (0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2))
+COMPONENTS = (1, 4, 10)
+"""For derivatives up to each order: the value; x, y, z; xx, xy, xz, yy, yz, zz."""
+
+
+class Functions(NamedTuple):
+    """A basis, laid out for compiled code."""
+
+    centres: Floats
+    first_shell: Ints
+    atom_reach: Floats
+    l: Ints
+    first_function: Ints
+    first_primitive: Ints
+    shell_reach: Floats  # Reaches are squared distances, beyond which a function counts as zero.
+    exponents: Floats
+    coefficients: Floats
+    primitive_reach: Floats
+    first_angular: Ints  # Of each l.
+    monomial_steps: Ints  # Each monomial is an earlier one times a coordinate.
+    first_term: Ints  # Of angular part a and derivative d, at 10a + d.
+    term_monomials: Ints
+    term_factors: Floats
+
+
+class Workspace(NamedTuple):
+    """One thread's results, values[component, row, point] of function functions[row], and its scratch."""
+
+    values: Floats
+    functions: Ints
+    offsets: Floats
+    radial: Floats
+    monomials: Floats
+    angular: Floats
+
+
+def laid_out(basis: Basis, tolerance: float) -> Functions:
+    """Prepare a basis, whose functions count as zero where they are below the tolerance."""
+    lengths = [len(shell.exponents) for shell in basis.shells]
+    l = np.array([shell.l for shell in basis.shells], dtype=np.int64)
+    exponents = np.array([a for shell in basis.shells for a in shell.exponents])
+    coefficients = np.array([c for shell in basis.shells for c in shell.coefficients])
+    height = np.log(np.maximum(np.abs(coefficients) / tolerance, 1.0))
+    reach = height / exponents
+    for _ in range(4):  # Solves |c| rˡ exp(−ar²) = tolerance.
+        reach = (height + 0.5 * np.repeat(l, lengths) * np.log(np.maximum(reach, 1.0))) / exponents
+    shell_reach = np.maximum.reduceat(reach, offsets(lengths)[:-1])
+    atom_reach = np.zeros(len(basis.atoms))
+    np.maximum.at(atom_reach, basis.shell_atoms, shell_reach)
+    return Functions(
+        np.ascontiguousarray(basis.centres), offsets([len(shells) for shells in basis.atoms]), atom_reach,
+        l, basis.first_function, offsets(lengths), shell_reach, exponents, coefficients, reach,
+        *_angular_tables(basis.highest_l, basis.pure),
+    )  # fmt: skip
+
+
+def workspace(basis: Functions, order: int) -> Workspace:
+    """Room for the derivatives up to an order."""
+    size, components = int(basis.first_function[-1]), COMPONENTS[order]
+    return Workspace(
+        aligned(components, size, BLOCK), np.empty(size, dtype=np.int64), aligned(4, BLOCK), aligned(3, BLOCK),
+        aligned(len(basis.monomial_steps), BLOCK), aligned(components, int(basis.first_angular[-1]), BLOCK),
+    )  # fmt: skip
+
+
+@cache
+def _angular_tables(highest_l: int, pure: bool) -> tuple[Ints, Ints, Ints, Ints, Floats]:
+    index = {powers: i for i, powers in enumerate(p for l in range(highest_l + 1) for p in monomials(l))}
+    steps = [(0, 0)]
+    for powers in list(index)[1:]:
+        axis = int(np.argmax(powers))
+        steps.append((index[lowered(powers, axis)], axis))
+    parts = [angular_parts(l, pure) for l in range(highest_l + 1)]
+    rows = []
+    for polynomial in (polynomial for shell in parts for polynomial in shell):
+        for axes in _DERIVATIVES:
+            row = polynomial
+            for axis in axes:
+                row = differentiated(row, axis)
+            rows.append(row or {(0, 0, 0): 0.0})
+    return (
+        offsets([len(shell) for shell in parts]), np.array(steps, dtype=np.int64),
+        offsets([len(row) for row in rows]),
+        np.array([index[powers] for row in rows for powers in row], dtype=np.int64),
+        np.array([factor for row in rows for factor in row.values()]),
+    )  # fmt: skip
+
+
+@compiled
+def collocate(basis: Functions, points: Floats, block: int, w: Workspace) -> int:
+    """Fill the workspace for one block, and return how many functions reach it."""
+    x, y, z = points[0, block * BLOCK :], points[1, block * BLOCK :], points[2, block * BLOCK :]
+    radius = 0.0
+    for p in range(BLOCK):
+        radius = max(radius, (x[p] - x[0]) ** 2 + (y[p] - y[0]) ** 2 + (z[p] - z[0]) ** 2)
+    rows = 0
+    for atom in range(len(basis.centres)):
+        cx, cy, cz = basis.centres[atom, 0], basis.centres[atom, 1], basis.centres[atom, 2]
+        bound = np.sqrt(radius) + np.sqrt(basis.atom_reach[atom])
+        if (cx - x[0]) ** 2 + (cy - y[0]) ** 2 + (cz - z[0]) ** 2 > bound * bound:
+            continue
+        for p in range(BLOCK):
+            dx, dy, dz = x[p] - cx, y[p] - cy, z[p] - cz
+            w.offsets[0, p], w.offsets[1, p], w.offsets[2, p] = dx, dy, dz
+            w.offsets[3, p] = dx * dx + dy * dy + dz * dz
+        nearest = _smallest(w.offsets, 3)
+        ready = -1
+        for shell in range(basis.first_shell[atom], basis.first_shell[atom + 1]):
+            if nearest < basis.shell_reach[shell]:
+                while ready < basis.l[shell]:
+                    ready += 1
+                    _angular(basis, ready, w.offsets, w.monomials, w.angular)
+                _radial(basis, shell, nearest, len(w.values), w.offsets, w.radial)
+                for f in range(basis.first_function[shell + 1] - basis.first_function[shell]):
+                    _product(basis.first_angular[basis.l[shell]] + f, w.angular, w.radial, w.offsets, rows, w.values)
+                    w.functions[rows] = basis.first_function[shell] + f
+                    rows += 1
+    return rows
+
+
+@inlined
+def _smallest(rows: Floats, row: int) -> float:
+    """Four running minima, since one would wait for itself at each step."""
+    a = b = c = d = np.inf
+    for p in range(0, BLOCK, 4):
+        a, b = min(a, rows[row, p]), min(b, rows[row, p + 1])
+        c, d = min(c, rows[row, p + 2]), min(d, rows[row, p + 3])
+    return min(a, b, c, d)
+
+
+@inlined
+def _angular(basis: Functions, l: int, offset: Floats, monomial: Floats, out: Floats) -> None:
+    if l == 0:
+        for p in range(BLOCK):
+            monomial[0, p] = 1.0
+    for m in range(max(1, l * (l + 1) * (l + 2) // 6), (l + 1) * (l + 2) * (l + 3) // 6):
+        parent, axis = basis.monomial_steps[m, 0], basis.monomial_steps[m, 1]
+        below, above = monomial[parent], monomial[m]
+        for p in range(BLOCK):
+            above[p] = below[p] * offset[axis, p]
+    for a in range(basis.first_angular[l], basis.first_angular[l + 1]):
+        for d in range(len(out)):
+            first = basis.first_term[10 * a + d]
+            m, factor = basis.term_monomials[first], basis.term_factors[first]
+            for p in range(BLOCK):
+                out[d, a, p] = factor * monomial[m, p]
+            for term in range(first + 1, basis.first_term[10 * a + d + 1]):
+                m, factor = basis.term_monomials[term], basis.term_factors[term]
+                for p in range(BLOCK):
+                    out[d, a, p] += factor * monomial[m, p]
+
+
+@inlined
+def _radial(basis: Functions, shell: int, nearest: float, components: int, offset: Floats, out: Floats) -> None:
+    """R and, where derivatives are wanted, (2 d/dr²)R and (2 d/dr²)²R."""
+    for row in range(1 if components == 1 else 3):
+        for p in range(BLOCK):
+            out[row, p] = 0.0
+    for k in range(basis.first_primitive[shell], basis.first_primitive[shell + 1]):
+        if nearest >= basis.primitive_reach[k]:
+            continue
+        a, c = basis.exponents[k], basis.coefficients[k]
+        if components == 1:
+            for p in range(BLOCK):
+                out[0, p] += c * decay(a * offset[3, p])
+        else:
+            for p in range(BLOCK):
+                value = c * decay(a * offset[3, p])
+                out[0, p] += value
+                out[1, p] -= 2.0 * a * value
+                out[2, p] += 4.0 * a * a * value
+
+
+@inlined
+def _product(a: int, angular: Floats, radial: Floats, offset: Floats, row: int, out: Floats) -> None:
+    for p in range(BLOCK):
+        out[0, row, p] = radial[0, p] * angular[0, a, p]
+    for i in range(3 if len(out) > 1 else 0):
+        for p in range(BLOCK):
+            out[1 + i, row, p] = radial[0, p] * angular[1 + i, a, p] + radial[1, p] * offset[i, p] * angular[0, a, p]
+    d = 4
+    for i in range(3 if len(out) > 4 else 0):
+        for j in range(i, 3):
+            same = 1.0 if i == j else 0.0
+            for p in range(BLOCK):
+                mixed = offset[i, p] * angular[1 + j, a, p] + offset[j, p] * angular[1 + i, a, p]
+                out[d, row, p] = (
+                    radial[0, p] * angular[d, a, p]
+                    + radial[1, p] * (mixed + same * angular[0, a, p])
+                    + radial[2, p] * offset[i, p] * offset[j, p] * angular[0, a, p]
+                )
+            d += 1

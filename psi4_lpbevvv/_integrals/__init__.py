@@ -1,0 +1,1 @@
+"""Gaussian shells and their two-centre integrals."""

@@ -1,0 +1,1 @@
+"""The functional at one point and at one pair of points."""

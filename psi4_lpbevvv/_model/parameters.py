@@ -1,0 +1,48 @@
+"""The parameters of the nonlocal term, in atomic units."""
+
+import math
+from dataclasses import dataclass
+
+KERNELS = ("vvv", "vvv_raw", "rvv10", "vv10")
+SEPARABLE_KERNELS = ("vvv", "vvv_raw")
+
+RANGE_SEPARATION = 1.0 / 3.0
+"""Of LPBEVVV's exchange. With b and C below it comes from the output of the author's program, Priroda 25."""
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """A kernel and its constants: VV10's b and C, and the paper's β and α."""
+
+    kernel: str = "vvv"
+    b: float = 5.9
+    c: float = 0.0093
+    beta: float = 16.0
+    alpha: float = 4.0
+    rho_cutoff: float = 1e-8
+
+    def __post_init__(self) -> None:
+        if self.kernel not in KERNELS:
+            raise ValueError(f"Unknown kernel {self.kernel!r}. Choose one of: {', '.join(KERNELS)}.")
+        for name in ("b", "c", "beta", "alpha", "rho_cutoff"):
+            require_positive(name, getattr(self, name))
+
+    @property
+    def separable(self) -> bool:
+        return self.kernel in SEPARABLE_KERNELS
+
+    @property
+    def compensation(self) -> float:
+        """The energy per electron that cancels E6 in the uniform gas. The paper misprints its sign."""
+        return float(3.0**0.75 / (32.0 * self.b**1.5))
+
+
+def require_positive(name: str, value: object) -> float:
+    """Return the value as a float, or say which parameter is wrong."""
+    try:
+        number = float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        number = math.nan
+    if not 0.0 < number < math.inf:
+        raise ValueError(f"{name} must be a positive number, not {value!r}.")
+    return number

@@ -1,0 +1,57 @@
+"""Putting a job's nonlocal term together from Psi4's molecule, bases, grids, threads and memory."""
+
+from typing import Any
+
+from psi4 import core
+
+from .._summation import fastest_on_points, fitting, summation_on_points
+from .._summation.interface import Summation
+from .._support.threads import Team, serial_blas
+from .._term import NonlocalTerm, Stopwatch, bytes_needed
+from . import bases, grids
+from .methods import Method
+from .options import Settings, as_validation_error
+
+_LARGEST_SHARE = 0.75  # Of Psi4's memory. Its own SCF can work from disk, and needs the rest.
+_MIB = 2**20
+
+
+class Assembly:
+    """The small parts of a term. Whatever can be refused is refused here, before the SCF starts."""
+
+    def __init__(self, method: Method, settings: Settings, orbital_basis: Any) -> None:
+        self.method, self.settings, self.stopwatch = method, settings, Stopwatch()
+        parameters, molecule = settings.parameters, orbital_basis.molecule()
+        fitted = settings.algorithm == "df" or (not settings.algorithm and parameters.separable)
+        team = Team(core.get_num_threads())
+        with self.stopwatch.stage("set-up"), serial_blas(), as_validation_error():
+            self.basis = bases.converted(orbital_basis)
+            self.fitting_basis = bases.fitting_basis(molecule, settings.fitting_basis) if fitted else None
+            self.quadrature = grids.quadrature(molecule, orbital_basis, method.uses_psi4_grid, team)
+        points = self.quadrature.grid.size
+        self.algorithm = "df" if fitted else settings.algorithm or fastest_on_points(parameters, points)
+        self.bytes_needed = bytes_needed(points, self.basis.size, team.size)
+        if self.fitting_basis:
+            self.bytes_needed += fitting.bytes_needed(self.fitting_basis.basis.size, team.size)
+        self._require_memory()
+
+    def term(self) -> NonlocalTerm:
+        """Build the large parts."""
+        parameters, points, team = self.settings.parameters, self.quadrature.grid.points, Team(core.get_num_threads())
+        with self.stopwatch.stage("set-up"), serial_blas():
+            summation: Summation
+            if self.fitting_basis:
+                summation = fitting.FittedSum(parameters.beta, self.fitting_basis.basis, points, team)
+            else:
+                summation = summation_on_points(self.algorithm, parameters, points, self.settings.tolerance, team)
+            return NonlocalTerm(parameters, self.basis, self.quadrature, summation, team, self.stopwatch)
+
+    def _require_memory(self) -> None:
+        if self.bytes_needed <= _LARGEST_SHARE * core.get_memory():
+            return
+        other_way = ", or set LPBEVVV_ALGORITHM to fmm, which stores no fitting matrices" if self.fitting_basis else ""
+        raise MemoryError(
+            f"psi4_lpbevvv: the nonlocal term ({self.algorithm}) needs {self.bytes_needed / _MIB:.0f} MiB of Psi4's "
+            f"{core.get_memory() / _MIB:.0f} MiB. Raise the memory to at least "
+            f"{self.bytes_needed / _LARGEST_SHARE / _MIB + 1:.0f} MiB{other_way}."
+        )

@@ -1,0 +1,71 @@
+"""Psi4's orbital and auxiliary bases as plain data."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from psi4 import core
+from psi4.driver import qcdb
+
+from .._integrals.shells import Basis, Shell
+from .._summation.fitting_basis import extended, trimmed
+from . import versions
+
+_KEY = "DF_BASIS_LPBEVVV"
+
+
+@dataclass(frozen=True)
+class FittingBasis:
+    basis: Basis
+    description: str
+
+
+def converted(basis: Any) -> Basis:
+    molecule = basis.molecule()
+    atoms: list[list[Shell]] = [[] for _ in range(molecule.natom())]
+    for index in range(basis.nshell()):
+        shell = basis.shell(index)
+        primitives = range(shell.nprimitive)
+        atoms[basis.shell_to_center(index)].append(
+            Shell(shell.am, tuple(map(shell.exp, primitives)), tuple(map(shell.coef, primitives)))
+        )
+    return Basis(np.array(molecule.geometry()), atoms, bool(basis.has_puream()))
+
+
+def atomic_numbers(molecule: Any) -> list[int]:
+    """Those of the elements, also for ghosts and for atoms with an ECP."""
+    return [int(molecule.true_atomic_number(atom)) for atom in range(molecule.natom())]
+
+
+def lone_atom(number: int) -> Any:
+    return core.Molecule.from_arrays(geom=[0.0, 0.0, 0.0], elez=[number], fix_symmetry="c1")
+
+
+def fitting_basis(molecule: Any, name: str) -> FittingBasis:
+    """The named basis, or the default one, with diffuse shells added."""
+    numbers = atomic_numbers(molecule)
+    if name:
+        base = _loaded(molecule, name)
+        atoms, pure = [extended(shells, number) for shells, number in zip(base.atoms, numbers, strict=True)], base.pure
+    else:
+        name = f"{versions.default_fitting_basis()} (valence part)"
+        atoms, pure = [_default_shells(number) for number in numbers], True
+    return FittingBasis(Basis(np.array(molecule.geometry()), atoms, pure), f"{name.upper()} + DIFFUSE")
+
+
+@cache
+def _default_shells(number: int) -> tuple[Shell, ...]:
+    return extended(trimmed(_loaded(lone_atom(number), versions.default_fitting_basis()).shells), number)
+
+
+def _loaded(molecule: Any, name: str) -> Basis:
+    target = name.upper() if name.upper() in qcdb.libmintsbasisset.basishorde else name
+    try:
+        return converted(core.BasisSet.build(molecule, _KEY, target, "JKFIT", target, quiet=True))
+    except qcdb.BasisSetNotFound:
+        lacking = sorted({molecule.symbol(atom).title() for atom in range(molecule.natom())})
+        raise ValueError(
+            f"The auxiliary basis {name!r} is unknown, or lacks one of the elements {', '.join(lacking)}. "
+            f"Set {_KEY} to a basis that has them, or LPBEVVV_ALGORITHM to fmm, which needs none."
+        ) from None

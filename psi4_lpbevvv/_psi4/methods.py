@@ -1,0 +1,154 @@
+"""The plugin's methods. Each is a semilocal functional that Psi4 computes, and a nonlocal term that we do."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from psi4 import ValidationError, core
+from psi4.driver.procrouting import dft
+
+from .._model.parameters import RANGE_SEPARATION, Parameters
+from . import options, versions
+
+FAST = "-fast"
+LAIKOV = "D. N. Laikov, arXiv:2511.04169 (2025)"
+VYDROV = "O. A. Vydrov and T. Van Voorhis, J. Chem. Phys. 133, 244103 (2010)"
+SABATINI = "R. Sabatini, T. Gorni and S. de Gironcoli, Phys. Rev. B 87, 041108 (2013)"
+_DAMPING_OPTIONS = ("DFT_VV10_B", "DFT_VV10_C", "NL_DISPERSION_PARAMETERS")
+
+
+@dataclass(frozen=True)
+class OwnMethod:
+    """A functional that Psi4 does not have. With `omega` it has short-range exchange and long-range exact."""
+
+    name: str
+    kernel: str
+    b: float
+    exchange: str
+    correlation: str
+    citation: str
+    omega: float = 0.0
+    uses_psi4_grid = False
+
+    @property
+    def definition(self) -> dict[str, Any]:
+        """For Psi4's table of functionals, which its driver consults before it gets to the SCF."""
+        return {"name": self.name, "x_functionals": {self.exchange: {}}, "c_functionals": {self.correlation: {}}}
+
+    def damping(self) -> tuple[float, float]:
+        for part in (self.exchange, self.correlation):
+            try:
+                core.LibXCFunctional("XC_" + part, True)
+            except RuntimeError:
+                raise ValidationError(
+                    f"psi4_lpbevvv: {self.name} is built on {part}, which the Libxc of this Psi4 lacks. "
+                    "Use a Psi4 with Libxc 5.1 or later."
+                ) from None
+        if self.omega:
+            options.positive("DFT_OMEGA", self.omega)
+        return options.damping(self.b, Parameters.c)
+
+    def is_double_hybrid(self) -> bool:
+        return False
+
+    @contextmanager
+    def semilocal(self) -> Iterator[Any]:
+        """What to give Psi4's wavefunction factory, within this context."""
+        omega = options.positive("DFT_OMEGA", self.omega) if self.omega else 0.0
+        with ExitStack() as stack:
+            stack.enter_context(options.hidden("DFT_OMEGA", *_DAMPING_OPTIONS))
+            if omega:
+                stack.enter_context(versions.range_separation(omega))
+            yield lambda _name, _points, _derivative, restricted: self._superfunctional(omega, restricted)
+
+    def _superfunctional(self, omega: float, restricted: bool) -> Any:
+        functional = core.SuperFunctional.blank()
+        if omega:
+            functional.add_x_functional(versions.short_range_exchange(omega, restricted))
+            functional.set_x_beta(1.0)
+            functional.set_x_omega(omega)
+        else:
+            functional.add_x_functional(core.LibXCFunctional("XC_" + self.exchange, restricted))
+        functional.add_c_functional(core.LibXCFunctional("XC_" + self.correlation, restricted))
+        functional.set_name(self.name.upper())
+        functional.set_description(f"    {self.exchange} + {self.correlation} + nonlocal correlation\n")
+        functional.set_citation(f"    {self.citation}\n")
+        return functional
+
+
+@dataclass(frozen=True)
+class FastMethod:
+    """One of Psi4's functionals, by name, or a user's, as a dictionary, with its VV10 term computed here."""
+
+    name: str
+    base: str | dict[str, Any]
+    kernel = "vv10"
+    citation = VYDROV
+    uses_psi4_grid = True
+
+    @property
+    def definition(self) -> dict[str, Any]:
+        return dft.functionals[self.base]  # type: ignore[no-any-return]
+
+    def damping(self) -> tuple[float, float]:
+        """Psi4 applies its options itself, so that they mean here what they mean for the plain name."""
+        options.damping(1.0, 1.0)
+        with self.semilocal() as base:
+            functional = self._built(base)
+        if not functional.needs_vv10() or functional.vv10_b() <= 0.0:
+            plain = self.name[: -len(FAST)]
+            raise ValidationError(
+                f"psi4_lpbevvv: {plain} has no VV10 term for {self.name} to compute. Run plain {plain}, choose a "
+                "functional with one (wb97m-v, b3lyp-nl), or add one by setting DFT_VV10_B."
+            )
+        return functional.vv10_b(), functional.vv10_c()
+
+    def is_double_hybrid(self) -> bool:
+        return bool(self._built(self.base).is_c_hybrid())
+
+    @contextmanager
+    def semilocal(self) -> Iterator[Any]:
+        yield self.base
+
+    @staticmethod
+    def _built(base: str | dict[str, Any]) -> Any:
+        return dft.build_superfunctional(base, True)[0]
+
+
+Method = OwnMethod | FastMethod
+
+_OWN = (
+    OwnMethod("lpbevvv", "vvv", Parameters.b, "GGA_X_HJS_PBE", "GGA_C_PBE", LAIKOV, RANGE_SEPARATION),
+    OwnMethod("lpbevv", "vv10", Parameters.b, "GGA_X_HJS_PBE", "GGA_C_PBE", LAIKOV, RANGE_SEPARATION),
+    OwnMethod("rvv10", "rvv10", 6.3, "GGA_X_RPW86", "GGA_C_PBE", SABATINI),
+    OwnMethod(
+        "pbe-rvv10l", "rvv10", 10.0, "GGA_X_PBE", "GGA_C_PBE",
+        "H. Peng and J. P. Perdew, Phys. Rev. B 95, 081105 (2017)",
+    ),
+    OwnMethod(
+        "scan-rvv10", "rvv10", 15.7, "MGGA_X_SCAN", "MGGA_C_SCAN",
+        "H. Peng, Z.-H. Yang, J. P. Perdew and J. Sun, Phys. Rev. X 6, 041005 (2016)",
+    ),
+    OwnMethod(
+        "r2scan-rvv10", "rvv10", 11.95, "MGGA_X_R2SCAN", "MGGA_C_R2SCAN",
+        "J. Ning et al., Phys. Rev. B 106, 075422 (2022)",
+    ),
+)  # fmt: skip
+
+METHODS: dict[str, Method] = {}
+"""The methods that have been registered, by name."""
+
+
+def candidates() -> list[Method]:
+    """Ours, and NAME-fast for each functional: options can give any of them a VV10 term."""
+    return [*_OWN, *(FastMethod(name + FAST, name) for name in dft.functionals)]
+
+
+def find(functional: Any) -> Method | None:
+    """The method behind a name or a dft_functional argument, if it is ours."""
+    if isinstance(functional, str):
+        return METHODS.get(functional.lower())
+    if isinstance(functional, dict) and str(functional.get("name", "")).lower().endswith(FAST):
+        return FastMethod(functional["name"].lower(), {**functional, "name": functional["name"] + " "})
+    return None

@@ -1,0 +1,134 @@
+"""The plugin's options: making them known to Psi4, and reading them."""
+
+import functools
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from psi4 import ValidationError, core
+from psi4.driver import p4util
+
+from .._model.parameters import KERNELS, Parameters, require_positive
+from .._summation import ALGORITHMS, DEFAULT_TOLERANCE, require_algorithm, require_tolerance
+
+# Psi4 can register no floating-point option from Python, but a string option takes a number.
+_DEFAULTS = {
+    "LPBEVVV_KERNEL": "",
+    "LPBEVVV_ALGORITHM": "",
+    "LPBEVVV_BETA": f"{Parameters.beta:g}",
+    "LPBEVVV_ALPHA": f"{Parameters.alpha:g}",
+    "LPBEVVV_FMM_TOLERANCE": f"{DEFAULT_TOLERANCE:g}",
+    "DF_BASIS_LPBEVVV": "",
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the options ask for. An empty algorithm or basis leaves the choice to us."""
+
+    parameters: Parameters
+    algorithm: str
+    tolerance: float
+    fitting_basis: str
+    post_scf: bool
+
+
+def register() -> None:
+    """Add the options, and have clean_options() reset them where it would erase them."""
+    _add_missing()
+    original = core.clean_options
+
+    @functools.wraps(original)
+    def clean_options() -> None:
+        original()
+        _add_missing()
+
+    # An input file has copied psi4.core into its own namespace before it imports the plugin.
+    for name in ("psi4.core", "psi4", "__main__"):
+        if getattr(sys.modules.get(name), "clean_options", None) is original:
+            sys.modules[name].clean_options = clean_options  # type: ignore[attr-defined]
+
+
+def _add_missing() -> None:
+    options, known = core.get_options(), core.get_global_option_list()
+    was_global = options.read_globals()
+    options.set_read_globals(True)
+    for name, default in _DEFAULTS.items():
+        if name not in known:
+            options.add_str_i(name, default, "")
+    options.set_read_globals(was_global)
+
+
+@contextmanager
+def as_validation_error() -> Iterator[None]:
+    """Report the lower layers' complaints about input in the way that Psi4 reports its own."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValidationError(f"psi4_lpbevvv: {error}") from None
+
+
+def changed(name: str) -> bool:
+    return bool(core.has_option_changed("SCF", name))
+
+
+def positive(name: str, default: float) -> float:
+    """One of Psi4's SCF options, if the user has set it."""
+    with as_validation_error():
+        return require_positive(name, core.get_option("SCF", name)) if changed(name) else default
+
+
+@contextmanager
+def hidden(*names: str) -> Iterator[None]:
+    """Make SCF options look unset, so that Psi4 does not act on them."""
+    stash = p4util.OptionsState(*(["SCF", name] for name in names))
+    for name in names:
+        core.revoke_global_option_changed(name)
+        core.revoke_local_option_changed("SCF", name)
+    try:
+        yield
+    finally:
+        stash.restore()
+
+
+def damping(b: float, c: float) -> tuple[float, float]:
+    """VV10's b and C, after the options that change them."""
+    b, c = positive("DFT_VV10_B", b), positive("DFT_VV10_C", c)
+    if not changed("NL_DISPERSION_PARAMETERS"):
+        return b, c
+    values = core.get_option("SCF", "NL_DISPERSION_PARAMETERS")
+    if changed("DFT_VV10_B") or len(values) not in (1, 2):
+        raise ValidationError("psi4_lpbevvv: Set either NL_DISPERSION_PARAMETERS, to [b] or [b, C], or DFT_VV10_B.")
+    with as_validation_error():
+        b, c, *_ = (require_positive("Each of NL_DISPERSION_PARAMETERS", value) for value in (*values, c))
+    return b, c
+
+
+def read(kernel: str, b: float, c: float) -> Settings:
+    """Read and check the options, for a method with this kernel and these parameters."""
+    _add_missing()
+    with as_validation_error():
+        parameters = Parameters(
+            _choice("LPBEVVV_KERNEL", KERNELS) or kernel, b, c, _number("LPBEVVV_BETA"), _number("LPBEVVV_ALPHA"),
+            max(core.get_option("SCF", "DFT_VV10_RHO_CUTOFF"), sys.float_info.min),
+        )  # fmt: skip
+        algorithm = _choice("LPBEVVV_ALGORITHM", ALGORITHMS)
+        if algorithm:
+            require_algorithm(algorithm, parameters)
+        tolerance = require_tolerance("LPBEVVV_FMM_TOLERANCE", _number("LPBEVVV_FMM_TOLERANCE"))
+    basis = core.get_global_option("DF_BASIS_LPBEVVV").strip()
+    return Settings(parameters, algorithm, tolerance, basis, bool(core.get_option("SCF", "DFT_VV10_POSTSCF")))
+
+
+def _choice(name: str, choices: tuple[str, ...]) -> str:
+    value: str = core.get_global_option(name).strip().lower()
+    if value and value not in choices:
+        raise ValueError(f"{name} cannot be {value!r}. Choose one of: {', '.join(choices)}.")
+    return value
+
+
+def _number(name: str) -> float:
+    value: Any = core.get_global_option(name)
+    return require_positive(name, value)

@@ -1,0 +1,127 @@
+"""The plugin's entries in Psi4's tables of methods."""
+
+import functools
+import inspect
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from psi4 import ManagedMethodError, ValidationError, core
+from psi4.driver import p4util
+from psi4.driver.procrouting import dft, proc, procedures
+
+from . import methods, refusals, versions
+from .hook import hook_of
+
+Procedure = Callable[..., Any]
+
+
+def register() -> None:
+    """Add our methods, leaving alone any name that Psi4 has, and guard the routes that take a functional."""
+    for method in methods.candidates():
+        if method.name in procedures["energy"]:
+            continue
+        methods.METHODS[method.name] = method
+        dft.functionals[method.name] = method.definition
+        procedures["energy"][method.name] = _run_energy
+        procedures["gradient"][method.name] = select_gradient
+        procedures["properties"][method.name] = _run_properties
+        procedures["energy"].setdefault("td-" + method.name, _run_excited_states)
+    for driver, table in procedures.items():
+        if "scf" in table:
+            table["scf"] = _with_user_functionals(driver, table["scf"])
+    for name in ("sapt(dft)", "dft-d4(sapt)", "sapt(dft)-d4"):
+        if name in procedures["energy"]:
+            procedures["energy"][name] = _without_our_functionals(procedures["energy"][name])
+
+
+def _run_energy(name: str, **kwargs: Any) -> Any:
+    return _run("energy", methods.METHODS[name], proc.run_scf, name, kwargs)
+
+
+def _run_properties(name: str, **kwargs: Any) -> Any:
+    return _run("properties", methods.METHODS[name], proc.run_scf_property, name, kwargs)
+
+
+def select_gradient(name: str, **kwargs: Any) -> Any:
+    """Psi4 probes a procedure whose name starts with "select_", and takes finite differences if it declines."""
+    method = methods.METHODS[name]
+    if not kwargs.pop("probe", False):
+        return _run("gradient", method, proc.run_scf_gradient, name, kwargs)
+    if reason := refusals.why_no_analytic_gradient(method):
+        core.print_out(f"\n  psi4_lpbevvv: {reason}. Using finite differences of energies.\n")
+        raise ManagedMethodError(["select_gradient", name, "SCF_TYPE", reason, core.get_option("SCF", "REFERENCE"), ""])
+    return None
+
+
+def _run_excited_states(name: str, **_kwargs: Any) -> None:
+    with _cleanup_after_failure():
+        refusals.refuse_excited_states(name.removeprefix("td-"))
+
+
+def _with_user_functionals(driver: str, procedure: Procedure) -> Procedure:
+    @functools.wraps(procedure)
+    def run(name: str, **kwargs: Any) -> Any:
+        method = methods.find(kwargs.get("dft_functional"))
+        return _run(driver, method, procedure, name, kwargs) if method else procedure(name, **kwargs)
+
+    return run
+
+
+def _without_our_functionals(procedure: Procedure) -> Procedure:
+    @functools.wraps(procedure)
+    def run(name: str, **kwargs: Any) -> Any:
+        if method := methods.find(core.get_option("SAPT", "SAPT_DFT_FUNCTIONAL")):
+            with _cleanup_after_failure():
+                refusals.refuse_response(method.name, "SAPT(DFT)", "Set SAPT_DFT_FUNCTIONAL to pbe0.")
+        return procedure(name, **kwargs)
+
+    return run
+
+
+def _run(driver: str, method: methods.Method, procedure: Procedure, name: str, kwargs: dict[str, Any]) -> Any:
+    """Refuse what cannot be done, run Psi4's own procedure, and make sure that the term is in its result."""
+    with _cleanup_after_failure():
+        refusals.checked_settings(method)
+        if driver == "hessian":
+            refusals.refuse_hessian(method.name)
+        if driver == "gradient" and (reason := refusals.why_no_analytic_gradient(method)):
+            raise ValidationError(f"psi4_lpbevvv: {reason}. Pass dertype=0 for finite differences.")
+        if driver == "properties":
+            refusals.check_properties(method.name, kwargs.get("properties", ()))
+            if method.is_double_hybrid():
+                raise ValidationError(f"psi4_lpbevvv: Psi4 has no properties for double hybrids like {method.name}.")
+        if (given := kwargs.get("ref_wfn")) is not None and driver == "gradient" and not hook_of(given):
+            raise ValidationError(
+                f"psi4_lpbevvv: ref_wfn must be the wavefunction that energy('{method.name}') returned. "
+                "Leave it out to have the SCF run again."
+            )
+        wavefunction = procedure(name, **kwargs)
+        if not wavefunction.has_variable("LPBEVVV E6 ENERGY"):
+            raise versions.unsupported("its SCF did not call the plugin")
+        if hook := hook_of(wavefunction):
+            hook.release()
+            if driver == "gradient" and not hook.differentiated:
+                raise versions.unsupported("its gradient did not call the plugin")
+    return wavefunction
+
+
+@contextmanager
+def _cleanup_after_failure() -> Iterator[None]:
+    """Psi4's driver restores the options that it has changed only when a job succeeds. Do it for a failed one.
+
+    Otherwise the reference and the convergence thresholds of this job would override the user's in the next.
+    """
+    try:
+        with versions.timers_stopped_after_failure():
+            yield
+    except BaseException as error:
+        inner = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+        outer = [frame for frame, _ in traceback.walk_stack(inspect.currentframe())]
+        for frame in (*reversed(inner), *outer):
+            if frame.f_globals.get("__name__", "").startswith("psi4.driver"):
+                for value in reversed(list(frame.f_locals.values())):
+                    if isinstance(value, p4util.OptionsState):
+                        value.restore()
+        raise

@@ -1,0 +1,136 @@
+"""Every difference between Psi4 versions. Each is found by a probe, never by a version number."""
+
+import contextlib
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psi4
+from psi4 import ValidationError, core
+from psi4.driver.procrouting import dft, proc
+
+from . import libxc
+
+EXCHANGE = "XC_GGA_X_HJS_PBE"
+_LIBXC_OMEGA = 0.11
+_SEAM = (
+    (proc, ("scf_wavefunction_factory", "run_scf", "run_scf_gradient", "run_scf_property")),
+    (dft, ("functionals", "build_superfunctional", "build_superfunctional_from_dictionary")),
+    (core, ("scfgrad", "DFTGrid")),
+    (core.HF, ("initialize", "form_F", "compute_E", "finalize_energy", "set_energies", "get_energies")),
+)
+
+
+def unsupported(reason: str) -> Exception:
+    """The error for a Psi4 that the plugin does not understand."""
+    return ValidationError(  # type: ignore[no-any-return]
+        f"psi4_lpbevvv cannot add the nonlocal term in Psi4 {psi4.__version__}: {reason}. "
+        "Use Psi4 1.3.2 or 1.9 to 1.11, or a newer psi4_lpbevvv."
+    )
+
+
+def require_working_psi4() -> None:
+    """Refuse a Psi4 in which the term, or any number at all, would come out wrong."""
+    for owner, names in _SEAM:
+        for name in names:
+            if not hasattr(owner, name):
+                raise unsupported(f"{owner.__name__}.{name} is gone")
+    if not _reads_numpy_arrays():
+        raise ValidationError(
+            f"This Psi4 ({psi4.__version__}) was built for NumPy 1. Under NumPy {np.__version__} it silently sets "
+            "all coordinates to zero. Install 'numpy<2' beside it, or use Psi4 1.9 or later from conda-forge."
+        )
+
+
+def _reads_numpy_arrays() -> bool:
+    sample = np.array([[1.0, 2.0, 3.0], [4.0, 5.0, 6.0]])
+    try:
+        return bool(np.array_equal(core.Matrix.from_array(sample).np, sample))
+    except (RuntimeError, ValueError, TypeError):
+        return False
+
+
+def option(module: str, name: str, default: Any) -> Any:
+    """An option that only some versions have."""
+    return core.get_option(module, name) if name in core.get_global_option_list() else default
+
+
+def default_fitting_basis() -> str:
+    """Weigend's universal JK basis. Psi4 1.3 has it under the names of the orbital bases."""
+    universal = "def2-universal-jkfit"
+    return universal if Path(core.get_datadir(), "basis", universal + ".gbs").exists() else "def2-qzvpp-jkfit"
+
+
+@contextlib.contextmanager
+def timers_stopped_after_failure() -> Iterator[None]:
+    """An exception leaves the SCF's timers running, and the next SCF would refuse to start them.
+
+    Psi4 1.3 cannot reset them, and deadlocks after stopping one that is not running, so we keep a list.
+    """
+    start, stop = core.timer_on, core.timer_off
+    running: list[str] = []
+
+    def timer_on(name: str) -> None:
+        start(name)
+        running.append(name)
+
+    def timer_off(name: str) -> None:
+        if name in running:
+            running.remove(name)
+        stop(name)
+
+    core.timer_on, core.timer_off = timer_on, timer_off
+    try:
+        yield
+    except BaseException:
+        for name in reversed(running):
+            stop(name)
+        raise
+    finally:
+        core.timer_on, core.timer_off = start, stop
+
+
+@cache
+def sets_range_separation() -> bool:
+    try:
+        core.LibXCFunctional(EXCHANGE, True).set_omega(0.3)
+    except RuntimeError:
+        return False
+    return True
+
+
+@contextlib.contextmanager
+def range_separation(omega: float) -> Iterator[None]:
+    """Within this, short_range_exchange(omega) and the copies that Psi4 makes of it have that range."""
+    # Exchange scales exactly: e(ρ, σ; ω) = λ⁻⁴ e(λ³ρ, λ⁸σ; λω).
+    scale = _LIBXC_OMEGA / omega
+    expected = _exchange_energy(core.LibXCFunctional(EXCHANGE, True), scale) / scale**4
+    with contextlib.ExitStack() as stack:
+        if not sets_range_separation():
+            try:
+                stack.enter_context(libxc.default_range_separation(omega))
+            except LookupError as error:
+                raise unsupported(f"it cannot set the range separation of exchange, and {error}") from error
+        if not np.isclose(_exchange_energy(short_range_exchange(omega, True), 1.0), expected, rtol=1e-8, atol=1e-12):
+            raise unsupported(f"its short-range exchange is wrong at a range separation of {omega}")
+        yield
+
+
+def short_range_exchange(omega: float, restricted: bool) -> Any:
+    exchange = core.LibXCFunctional(EXCHANGE, restricted)
+    if sets_range_separation():
+        exchange.set_omega(omega)
+    return exchange
+
+
+def _exchange_energy(exchange: Any, scale: float) -> float:
+    functional = core.SuperFunctional.blank()
+    functional.add_x_functional(exchange)
+    functional.set_max_points(1)
+    functional.set_deriv(1)
+    functional.allocate()
+    point = {"RHO_A": 2.0 * scale**3, "GAMMA_AA": 30.0 * scale**8}
+    values = functional.compute_functional({k: core.Vector.from_array(np.array([v])) for k, v in point.items()}, 1)
+    return float(values["V"].np[0])

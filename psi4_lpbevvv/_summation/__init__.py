@@ -1,0 +1,39 @@
+"""The ways to do the double sum, and the choice among them."""
+
+from .._model.parameters import SEPARABLE_KERNELS, Parameters, require_positive
+from .._support.arrays import Floats
+from .._support.threads import Team
+from .direct import DirectSum
+from .interface import Summation
+
+ALGORITHMS = ("df", "fmm", "direct")
+DEFAULT_TOLERANCE = 1e-7
+_TOLERANCES = (1e-10, 1e-3)
+
+
+def require_algorithm(algorithm: str, parameters: Parameters) -> None:
+    if algorithm not in ALGORITHMS:
+        raise ValueError(f"Unknown algorithm {algorithm!r}. Choose one of: {', '.join(ALGORITHMS)}.")
+    if algorithm == "df" and not parameters.separable:
+        raise ValueError(
+            f"The algorithm df needs a separable kernel ({' or '.join(SEPARABLE_KERNELS)}), and "
+            f"{parameters.kernel} is not one. Use fmm or direct."
+        )
+
+
+def require_tolerance(name: str, value: object) -> float:
+    tolerance, (low, high) = require_positive(name, value), _TOLERANCES
+    if not low <= tolerance <= high:
+        raise ValueError(f"{name} must lie between {low:g} and {high:g}, not at {tolerance:g}.")
+    return tolerance
+
+
+def fastest_on_points(parameters: Parameters, points: int) -> str:
+    """Of the algorithms that need no basis, the one that is quickest for this many points."""
+    return "direct"
+
+
+def summation_on_points(
+    algorithm: str, parameters: Parameters, points: Floats, tolerance: float, team: Team
+) -> Summation:
+    return DirectSum(parameters, points, team)

@@ -1,0 +1,101 @@
+"""Threads for compiled kernels.
+
+The kernels release the GIL and run on plain Python threads. Numba's own pool is fixed in size at start-up and
+would bring a second OpenMP runtime into Psi4; these threads follow Psi4's thread count from job to job.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import TypeVar
+
+import scipy.linalg  # noqa: F401  Loads the BLAS that Numba calls, so that the controller sees it.
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+
+class Team:
+    """A number of threads that share out tasks."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+    def map(self, function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
+        """Return function(item) for each item, in order. The calling thread works too."""
+        tasks = list(enumerate(items))[::-1]
+        results: dict[int, Value] = {}
+
+        def work() -> None:
+            try:
+                while True:
+                    try:
+                        index, item = tasks.pop()
+                    except IndexError:
+                        return
+                    results[index] = function(item)
+            finally:
+                tasks.clear()  # After an error or an interrupt, the other threads stop too.
+
+        with serial_blas():
+            helpers = [_pool(self.size - 1).submit(work) for _ in range(min(self.size, len(tasks)) - 1)]
+            try:
+                work()
+            finally:
+                wait(helpers)
+        for helper in helpers:
+            helper.result()
+        return [results[index] for index in range(len(results))]
+
+    def over_ranges(self, function: Callable[[int, int], Value], count: int, longest: int) -> list[Value]:
+        """Call function(start, stop) on pieces of range(count), each at most `longest` long."""
+        pieces = self.size * -(-count // (longest * self.size))
+        edges = sorted({count * piece // pieces for piece in range(pieces + 1)}) if count else []
+        return self.map(lambda piece: function(edges[piece], edges[piece + 1]), range(len(edges) - 1))
+
+    def sum_over_lanes(self, function: Callable[[int, int], Value]) -> Value:
+        """Add up function(lane, lanes), with one lane a thread: for results too large to hold one a task."""
+        first, *others = self.map(lambda lane: function(lane, self.size), range(self.size))
+        for other in others:
+            first += other  # type: ignore[operator]
+        return first
+
+
+class _BlasUsers:
+    lock = threading.Lock()
+    count = 0
+    limits = ExitStack()
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep BLAS to the calling thread. The limit is global, so the last of concurrent users lifts it."""
+    with _BlasUsers.lock:
+        if _BlasUsers.count == 0:
+            _BlasUsers.limits.enter_context(_blas().limit(limits=1))
+        _BlasUsers.count += 1
+    try:
+        yield
+    finally:
+        with _BlasUsers.lock:
+            _BlasUsers.count -= 1
+            if _BlasUsers.count == 0:
+                _BlasUsers.limits.close()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _pool(workers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(workers, thread_name_prefix="lpbevvv")
+
+
+if hasattr(os, "register_at_fork"):  # A forked child has the pool but not its threads.
+    os.register_at_fork(after_in_child=_pool.cache_clear)

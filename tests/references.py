@@ -1,0 +1,19 @@
+"""Reference values from outside this code.
+
+energies.json holds self-consistent energies and gradients from an independent implementation on PySCF 2.15:
+exact two-electron integrals, a 120×770 grid for the semilocal part, 70×302 and direct cubature for the nonlocal
+part, and no grid-weight derivatives. Geometries are in ångström, the rest in atomic units.
+"""
+
+import json
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+SHARED = ROOT.parent / "shared" / "reference"
+ENERGIES = json.loads((ROOT / "tests" / "energies.json").read_text())
+
+
+def geometry(case):
+    """A case of ENERGIES, or its name, as a Psi4 molecule string in the frame of the reference."""
+    case = ENERGIES[case] if isinstance(case, str) else case
+    return "\n".join([f"{case['charge']} {case['multiplicity']}", *case["atoms"], "no_com", "no_reorient"])
