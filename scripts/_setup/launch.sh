@@ -12,5 +12,10 @@ if ! command -v python3 >/dev/null; then
     "$as_root" env DEBIAN_FRONTEND=noninteractive apt-get -qq install --no-install-recommends python3 >&2
 fi
 
-exec python3 -c 'import sys; sys.path[0] = sys.argv.pop(1); from _setup.commands import main; main()' \
-    "$(dirname -- "$0")/.." "$@"
+exec python3 -c '
+import sys
+if sys.version_info < (3, 8):
+    sys.exit("error: python3 is older than 3.8. Activate a conda environment that has Psi4; see docs/install.md.")
+sys.path[0] = sys.argv.pop(1)
+from _setup.commands import main
+main()' "$(dirname -- "$0")/.." "$@"

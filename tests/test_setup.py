@@ -1,0 +1,230 @@
+"""scripts/setup, scripts/run and scripts/test, on a copy of the project and with stand-ins for Psi4 and apt.
+
+Nothing here uses the network or touches the system's packages.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+import venv
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+PROJECT = Path(__file__).resolve().parents[1]
+AWKWARD = "it's a $(folder) `x`"
+
+# Answers --psiapi-path as Psi4 does, and otherwise reports how it was started.
+FAKE_PSI4 = """
+import json, sys
+from pathlib import Path
+prefix = Path(__file__).parents[1]
+if sys.argv[1:] == ["--psiapi-path"]:
+    print(f"export PATH={prefix}/bin:$PATH  # python interpreter")
+    print(f"export PATH={prefix}/bin:$PATH  # psi4 executable")
+    print(f"export PYTHONPATH={prefix}/lib/modules:$PYTHONPATH  # psi4 pymodule")
+    sys.exit()
+import numpy, psi4, psi4_lpbevvv
+files = {module.__name__: module.__file__ for module in (numpy, psi4, psi4_lpbevvv)}
+print(json.dumps({"arguments": sys.argv[1:], "prefix": sys.prefix, **files}))
+sys.exit(3 if "--fail" in sys.argv else 0)
+"""
+
+
+def executable(path, text):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(text)
+    path.chmod(0o755)
+    return path
+
+
+def fake_psi4(prefix):
+    """An environment laid out like conda's, which borrows this one's packages."""
+    venv.create(prefix, symlinks=True)
+    borrowed = [path for path in sys.path if path.endswith("-packages")]
+    purelib = Path(sysconfig.get_path("purelib", vars={"base": prefix}))
+    (purelib / "borrowed.pth").write_text("\n".join(borrowed))
+    package = prefix / "lib/modules/psi4"
+    package.mkdir(parents=True)
+    (package / "__init__.py").touch()
+    (package / "metadata.py").write_text("__version__ = '1.10'\n")
+    return executable(prefix / "bin/psi4", f"#!{prefix}/bin/python\n{FAKE_PSI4}")
+
+
+def contents(folder):
+    return {path: path.lstat().st_mtime_ns for path in folder.rglob("*")}
+
+
+class Clone:
+    """The set-up scripts around an empty plugin, on a machine that has only Python and a shell."""
+
+    def __init__(self, scratch):
+        self.root = scratch / AWKWARD
+        self.tools = scratch / "tools"
+        shutil.copytree(PROJECT / "scripts", self.root / "scripts")
+        for name in ("pyproject.toml", "LICENSE"):
+            shutil.copy(PROJECT / name, self.root)
+        for package in ("psi4_lpbevvv", "harness/qcengine_lpbevvv"):
+            executable(self.root / package / "__init__.py", '__version__ = "0"\n')
+        shutil.copy(PROJECT / "harness/qcengine_lpbevvv.pth", self.root / "harness")
+        (self.root / "input.dat").touch()
+        self.tools.mkdir()
+        (self.tools / "python3").symlink_to(Path(sys.executable).resolve())
+        for tool in ("sh", "dirname", "env"):
+            (self.tools / tool).symlink_to(shutil.which(tool))
+
+    def __call__(self, script, *arguments, path=(), **variables):
+        inherited = {name: value for name, value in os.environ.items() if name != "LPBEVVV_PSI4"}
+        # pip reads this setting as the value of build_isolation, so 0 turns isolation off.
+        offline = {"PIP_NO_INDEX": "1", "PIP_NO_BUILD_ISOLATION": "0", "PYTHONDONTWRITEBYTECODE": "1"}
+        search = os.pathsep.join(map(str, [*path, self.tools]))
+        return subprocess.run(
+            [self.root / "scripts" / script, *arguments],
+            cwd=self.root,
+            env={**inherited, **offline, "PATH": search, **variables},
+            capture_output=True,
+            text=True,
+            check=False,
+        )
+
+
+@pytest.fixture
+def clone(tmp_path):
+    return Clone(tmp_path)
+
+
+@pytest.fixture
+def setup_code(monkeypatch):
+    monkeypatch.syspath_prepend(PROJECT / "scripts")
+    import _setup.commands
+
+    return _setup
+
+
+@pytest.fixture(scope="module")
+def ready(tmp_path_factory):
+    """A clone after its first job with a Psi4 on PATH, and that Psi4's files before it."""
+    scratch = tmp_path_factory.mktemp("ready")
+    psi4 = fake_psi4(scratch / "conda")
+    before = contents(scratch / "conda")
+    clone = Clone(scratch)
+    first = clone("run", "input.dat", path=[psi4.parent])
+    assert first.returncode == 0, first.stderr
+    return clone, psi4, before, json.loads(first.stdout)
+
+
+def test_a_psi4_on_path_is_used_with_its_own_numpy_and_left_alone(ready):
+    clone, psi4, before, job = ready
+    assert Path(job["prefix"]) == clone.root / ".venv"
+    assert Path(job["psi4"]).is_relative_to(psi4.parents[1])
+    assert Path(job["psi4_lpbevvv"]).is_relative_to(clone.root / "psi4_lpbevvv")
+    assert job["numpy"] == np.__file__
+    assert contents(psi4.parents[1]) == before
+    assert list(clone.root.glob(".venv/lib/*/site-packages/qcengine_lpbevvv.pth"))
+
+
+def test_the_second_run_installs_nothing_and_remembers_its_psi4(ready):
+    clone, *_ = ready
+    before = contents(clone.root / ".venv")
+    done = clone("run", "input.dat")
+    assert (done.returncode, done.stderr) == (0, "")
+    assert contents(clone.root / ".venv") == before
+
+
+def test_arguments_and_exit_status_pass_through(ready):
+    clone, *_ = ready
+    arguments = ["input.dat", "-n", "2", "-o", f"{AWKWARD}; echo *", "--fail"]
+    done = clone("run", *arguments)
+    assert json.loads(done.stdout)["arguments"] == arguments
+    assert done.returncode == 3
+
+
+def test_another_psi4_gets_its_own_environment(ready, tmp_path):
+    clone, *_ = ready
+    before = contents(clone.root / ".venv")
+    other = fake_psi4(tmp_path / "other")
+    done = clone("run", "--psi4", other, "input.dat")
+    assert done.returncode == 0, done.stderr
+    job = json.loads(done.stdout)
+    assert Path(job["prefix"]).parent == clone.root / ".venvs"
+    assert Path(job["psi4"]).is_relative_to(tmp_path / "other")
+    assert contents(clone.root / ".venv") == before
+    assert clone("setup", LPBEVVV_PSI4=str(tmp_path / "other")).stdout.strip() == job["prefix"]
+
+
+def test_wrappers_and_our_own_launcher_lead_to_the_real_psi4(ready, setup_code, tmp_path, monkeypatch):
+    clone, psi4, *_ = ready
+    shim = executable(tmp_path / "psi4", '#!/bin/sh\nexec "$REAL" "$@"\n')
+    monkeypatch.setenv("REAL", str(psi4))
+    for command in (shim, clone.root / ".venv/bin/psi4"):
+        found = setup_code.host.describe(command)
+        assert (found.script, found.python, found.version) == (psi4, psi4.with_name("python"), "1.10")
+    monkeypatch.setenv("PATH", os.pathsep.join([str(clone.root / ".venv/bin"), str(psi4.parent)]))
+    assert setup_code.host.on_path() == psi4
+
+
+def test_without_psi4_or_apt_it_says_how_to_get_psi4(clone):
+    done = clone("run", "input.dat")
+    assert done.returncode == 1
+    assert "conda env create -f environment.yml" in done.stderr
+    assert "Traceback" not in done.stderr
+    assert not (clone.root / ".venv").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["run"], "name an input"),
+        (["run", "missing.dat"], "no input file 'missing.dat'"),
+        (["test", "--psi4", "/nowhere/psi4"], "no psi4 command at '/nowhere/psi4'"),
+        (["test", "--psi4", "python3"], "--psiapi-path"),
+        (["test", "--no-psi4", "--qcfractal"], "--qcfractal needs Psi4"),
+        (["setup", "--extra", "nonsense"], "invalid choice"),
+    ],
+)
+def test_bad_arguments_stop_before_any_set_up(clone, arguments, message):
+    done = clone(*arguments)
+    assert done.returncode != 0
+    assert message in done.stderr
+    assert "Traceback" not in done.stderr
+    assert not list(clone.root.glob(".venv*"))
+
+
+def test_a_folder_that_is_no_environment_is_not_cleared(clone, tmp_path):
+    notes = executable(clone.root / ".venv/notes.txt", "mine")
+    done = clone("setup", path=[fake_psi4(tmp_path / "conda").parent])
+    assert "is in the way" in done.stderr
+    assert notes.read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("system", "expected"),
+    [
+        ('ID=debian\nVERSION_ID="13"\nVERSION_CODENAME=trixie\n', ["http://mirror.invalid/debian/"]),
+        ("ID=debian\nVERSION_CODENAME=trixie\n", ["http://mirror.invalid/debian/"]),
+        ('ID=debian\nVERSION_ID="11"\nVERSION_CODENAME=trixie\n', []),
+        ('ID=ubuntu\nVERSION_ID="24.04"\nVERSION_CODENAME=trixie\n', []),
+    ],
+)
+def test_the_mirror_is_the_systems_own(setup_code, tmp_path, monkeypatch, system, expected):
+    targets = """\
+nodistro https://vendor.invalid/apt/
+trixie-security http://mirror.invalid/debian-security/
+trixie http://mirror.invalid/debian/
+trixie http://mirror.invalid/debian/
+"""
+    monkeypatch.setattr(setup_code.debian, "output_of", lambda *command: targets)
+    monkeypatch.setattr(setup_code.debian, "OS_RELEASE", executable(tmp_path / "os-release", system))
+    assert setup_code.debian.mirrors() == expected
+
+
+def test_a_failed_download_leaves_nothing_behind(setup_code, tmp_path, monkeypatch):
+    executable(tmp_path / "tools/apt-get", "#!/bin/sh\nexit 100\n")
+    monkeypatch.setenv("PATH", str(tmp_path / "tools"))
+    with pytest.raises(setup_code.process.SetupError, match="mirrors"):
+        setup_code.debian.unpack_psi4(tmp_path / ".psi4/bookworm", ["http://mirror.invalid/debian/"])
+    assert not list((tmp_path / ".psi4").iterdir())
