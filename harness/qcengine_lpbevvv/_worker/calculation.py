@@ -32,6 +32,7 @@ def calculate(job: dict[str, Any]) -> dict[str, Any]:
         # Finite differences, and a double hybrid, can end on a wavefunction without the SCF's orbitals.
         if not isinstance(wfn.reference_wavefunction(), core.HF):
             arguments.pop("dertype", None)
+            core.clean()  # The displaced geometries had another symmetry.
             _, wfn = psi4.energy(method, molecule=molecule, return_wfn=True, **arguments)
             variables = properties.variables_of(wfn) | variables
         wfn = wfn if isinstance(wfn, core.HF) else wfn.reference_wavefunction()

@@ -29,9 +29,10 @@ _BY_CLASS = {
     "ImportError": "resource_error",
     "OSError": "resource_error",
 }
+_NO_MEMORY = r"(enough|insufficient|out of|more) memory|bytes before taxes|MemoryError"
 # Psi4's C++ raises only RuntimeError, and its finite differences wrap an error in a generic one.
 _BY_TEXT = {
-    "resource_error": r"(enough|insufficient|out of|more) memory|MemoryError|No space left|scratch directory",
+    "resource_error": rf"{_NO_MEMORY}|No space left|scratch directory",
     "convergence_error": r"Could not converge",
     "random_error": r"PSIO.Error",
     "input_error": (
@@ -50,7 +51,7 @@ def describe(error: Exception) -> dict[str, str]:
         error_type = next(by_text, None)
     if error_type is None:
         return {"error_type": "unknown_error", "message": "".join(traceback.format_exception(error))}
-    if isinstance(error, MemoryError):
+    if error_type == "resource_error" and re.search(_NO_MEMORY, repr(error), re.IGNORECASE):
         message = f"Too little memory. {message}"
     return {"error_type": error_type, "message": message}
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import psi4
 from psi4 import core
-from psi4.driver.procrouting import proc, procedures
+from psi4.driver.procrouting import dft, proc, procedures
 
 from .errors import InputFault, ResourceFault, reason
 
@@ -41,6 +41,10 @@ def _set_option(key: str, value: Any) -> None:
         raise InputFault(f"it is unknown.{_suggestion(name, known)}")
     if value is None or isinstance(value, dict):
         raise InputFault("give text, a number or a list.")
+    if module and "LPBEVVV" in name:
+        raise InputFault(f"the plugin's options are global. Use {name.lower()!r}.")
+    if "LPBEVVV" in name and isinstance(value, float):
+        value = repr(value)  # These are text options, of which Psi4 would keep six digits.
     scope = (module, name) if module else (name,)
     if module:
         setter, changed = core.set_local_option, core.has_local_option_changed
@@ -58,8 +62,7 @@ def check_method(method: str, arguments: dict[str, Any]) -> None:
     """Accept Hartree-Fock and any functional: the results describe an SCF wavefunction."""
     if method not in procedures["energy"]:
         raise InputFault(f"Unknown method {method!r}.{_suggestion(method, list(procedures['energy']))}")
-    procedure = procedures["energy"][method]
-    if procedure is not procedures["energy"]["scf"] and procedure.__module__.startswith("psi4."):
+    if method != "scf" and method not in dft.functionals:
         raise InputFault(f"The method {method!r} is not Hartree-Fock or DFT. Run it with the program 'psi4'.")
     if "external_potentials" in arguments and not hasattr(proc, "_set_external_potentials_to_wavefunction"):
         raise InputFault(f"Psi4 {psi4.__version__} would ignore external_potentials.")
