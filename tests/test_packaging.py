@@ -77,8 +77,8 @@ class Target:
         self.site = Path(sysconfig.get_path("purelib", vars={"base": self.prefix}))
         venv.create(self.prefix, symlinks=True)
         # Plain paths: the .pth files in those folders, which lead to the checkout, are not read.
-        borrowed = [path for path in sys.path if path.endswith("-packages")]
-        borrowed.append(str(Path(importlib.util.find_spec("psi4").origin).parents[1]))
+        psi4 = Path(importlib.util.find_spec("psi4").origin).parents[1]
+        borrowed = [path for path in sys.path if path.endswith("-packages") or Path(path) == psi4]
         (self.site / "borrowed.pth").write_text("\n".join(borrowed))
 
     def pip_install(self, source):

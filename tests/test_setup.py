@@ -48,6 +48,7 @@ def fake_psi4(prefix):
     borrowed = [path for path in sys.path if path.endswith("-packages")]
     purelib = Path(sysconfig.get_path("purelib", vars={"base": prefix}))
     (purelib / "borrowed.pth").write_text("\n".join(borrowed))
+    (purelib / "psi4.py").write_text("raise ImportError('another Psi4, which must stay hidden')")
     package = prefix / "lib/modules/psi4"
     package.mkdir(parents=True)
     (package / "__init__.py").touch()

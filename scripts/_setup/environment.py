@@ -169,7 +169,7 @@ def _connect(folder: Path, psi4: Psi4, facts: dict[str, Any]) -> list[str]:
         # --system-site-packages would miss Psi4's packages if they are in a virtual environment themselves.
         sites = "".join(f"{site}\n" for site in facts["sites"])
         (folder / "host-sites.txt").write_text(sites)
-        lines = [_ADD_HOST_SITES, str(psi4.package.parent)]
+        lines = [str(psi4.package.parent), _ADD_HOST_SITES]  # Those may hold another Psi4.
         requirements = [f"{name}=={facts['packages'][name]}" for name in _KEPT if name in facts["packages"]]
     Path(_probe(python)["purelib"], "psi4-host.pth").write_text("".join(f"{line}\n" for line in lines))
 
