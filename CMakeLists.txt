@@ -42,6 +42,7 @@ install(FILES LICENSE CITATION.cff DESTINATION share/doc/psi4-lpbevvv)
 enable_testing()
 set(runs "${PROJECT_BINARY_DIR}/sample-runs")
 set(environment
+    "PATH=path_list_prepend:${psi4_folder}" # Psi4 gives its subtasks to the first psi4 on PATH.
     "PYTHONPATH=path_list_prepend:${PROJECT_SOURCE_DIR}/harness"
     "PYTHONPATH=path_list_prepend:${PROJECT_SOURCE_DIR}"
     "PYTHONDONTWRITEBYTECODE=set:1"

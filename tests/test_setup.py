@@ -136,6 +136,13 @@ def test_the_second_run_installs_nothing_and_remembers_its_psi4(ready):
     assert contents(clone.root / ".venv") == before
 
 
+def test_subtasks_find_the_running_psi4_though_another_is_on_path(ready):
+    clone, psi4, *_ = ready
+    command = [clone.root / ".venv/bin/python", "-c", "import shutil; print(shutil.which('psi4'))"]
+    found = subprocess.check_output(command, env={"PATH": str(psi4.parent)}, text=True)
+    assert Path(found.strip()) == clone.root / ".venv/bin/psi4"
+
+
 def test_arguments_and_exit_status_pass_through(ready):
     clone, *_ = ready
     arguments = ["input.dat", "-n", "2", "-o", f"{AWKWARD}; echo *", "--fail"]
@@ -210,6 +217,7 @@ def test_a_folder_that_is_no_environment_is_not_cleared(clone, tmp_path):
         ('ID=debian\nVERSION_ID="11"\nVERSION_CODENAME=trixie\n', []),
         ('ID=ubuntu\nVERSION_ID="24.04"\nVERSION_CODENAME=trixie\n', []),
     ],
+    ids=["debian-13", "debian-testing", "debian-11", "ubuntu"],
 )
 def test_the_mirror_is_the_systems_own(setup_code, tmp_path, monkeypatch, system, expected):
     targets = """\

@@ -34,6 +34,12 @@ _ADD_HOST_SITES = (
     "list(map(site.addsitedir, pathlib.Path(sys.prefix, 'host-sites.txt').read_text().splitlines()))"
 )
 
+# A current Psi4 gives its subtasks to QCEngine, which takes the first psi4 on PATH for the running one.
+_LEAD_PATH = (
+    "import os, sys; "
+    "os.environ['PATH'] = os.pathsep.join(dict.fromkeys([sys.prefix + '/bin', *os.get_exec_path()]))"
+)
+
 _PROBE = """
 import json, site, sys, sysconfig
 from importlib import metadata
@@ -169,7 +175,7 @@ def _connect(folder: Path, psi4: Psi4, facts: dict[str, Any]) -> list[str]:
         # --system-site-packages would miss Psi4's packages if they are in a virtual environment themselves.
         sites = "".join(f"{site}\n" for site in facts["sites"])
         (folder / "host-sites.txt").write_text(sites)
-        lines = [str(psi4.package.parent), _ADD_HOST_SITES]  # Those may hold another Psi4.
+        lines = [str(psi4.package.parent), _ADD_HOST_SITES, _LEAD_PATH]  # The sites may hold another Psi4.
         requirements = [f"{name}=={facts['packages'][name]}" for name in _KEPT if name in facts["packages"]]
     Path(_probe(python)["purelib"], "psi4-host.pth").write_text("".join(f"{line}\n" for line in lines))
 
