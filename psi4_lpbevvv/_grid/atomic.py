@@ -1,33 +1,52 @@
-"""The default atomic grids of the nonlocal term."""
+"""The default atomic grids of the nonlocal term.
+
+η is small and round near a nucleus, so the inner spheres are coarse. It peaks sharply where the density has a
+saddle, in bonds and between molecules, and that sets the number of points further out.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 
+from .._model.elements import NOBLE_GASES, is_soft, period
 from .._support.arrays import Floats
 from .molecular import AtomicGrid
 
 Sphere = Callable[[int], tuple[Floats, Floats]]
 """A Lebedev rule by its number of points: directions, (3, point), and weights that add up to 4π."""
 
-RADIAL = (30, 35, 40, 45, 50)
-ZONES = ((0.25,14),(0.5,26),(0.9,50),(5,194),(99,110))
-SCALE = (1.0,1.2,1.4,1.5,1.5)
-SIZE = (0.8,1.1,1.3,1.3,1.3)
-ZS = (1,1,1,1,1)
+_RADIAL_POINTS = (40, 45, 55, 65, 75, 80, 80)  # For each period.
+_RADIAL_SCALE = (1.0, 1.2, 1.4, 1.5, 1.5, 1.5, 1.5)
+_CELL_SIZE = (0.8, 1.1, 1.3, 1.3, 1.3, 1.3, 1.3)
+# Lebedev rules, each up to a radius in bohr.
+_ZONES = ((0.4, 14), (0.7, 26), (1.0, 86), (2.5, 146), (4.5, 194), (6.0, 110), (np.inf, 50))
+# A fit smooths over the gaps of a coarse outer sphere. Without one, the tail of an anion would feel them.
+_UNFITTED_ZONES = (*_ZONES[:4], (np.inf, 194))
+# The saddle between noble-gas atoms is a thin disc, and it carries much of their binding.
+_NOBLE_ZONES = ((0.25, 14), (0.5, 26), (1.5, 110), (6.5, 590), (np.inf, 194))
+_NOBLE_RADIAL_POINTS = 130
+# The η of soft metals lies so far out that a coarse sphere has gaps as wide as the kernel.
+_SOFT_ZONES = ((0.25, 14), (0.5, 26), (0.9, 50), (3.0, 194), (6.0, 302), (np.inf, 590))
+_SOFT_SCALE = 2.0
 
-def pruned_grid(number: int, sphere: Sphere) -> AtomicGrid:
-    row = int(np.searchsorted((2,10,18,36), number))
-    radii, radial_weights = _radial(RADIAL[row], SCALE[row])
+
+def pruned_grid(number: int, sphere: Sphere, fitted: bool) -> AtomicGrid:
+    """The grid of the element with this atomic number, for a sum over a fit or over the points themselves."""
+    row = period(number)
+    count, scale, zones = _RADIAL_POINTS[row], _RADIAL_SCALE[row], np.array(_ZONES if fitted else _UNFITTED_ZONES)
+    if number in NOBLE_GASES:
+        count, zones = _NOBLE_RADIAL_POINTS, np.array(_NOBLE_ZONES)
+    elif is_soft(number):
+        count, scale, zones = _RADIAL_POINTS[row] + 20, _SOFT_SCALE, np.array(_SOFT_ZONES)
     points, weights = [], []
-    for r, w in zip(radii, radial_weights, strict=True):
-        directions, angular_weights = sphere(next(n for limit, n in ZONES if r < limit*ZS[row]))
+    for r, weight in zip(*radial_rule(count, scale), strict=True):
+        directions, angular_weights = sphere(int(zones[np.searchsorted(zones[:, 0], r), 1]))
         points.append(r * directions)
-        weights.append(w * angular_weights)
-    return AtomicGrid(np.hstack(points), np.concatenate(weights), SIZE[row])
+        weights.append(weight * angular_weights)
+    return AtomicGrid(np.hstack(points), np.concatenate(weights), _CELL_SIZE[row])
 
 
-def _radial(count: int, scale: float) -> tuple[Floats, Floats]:
+def radial_rule(count: int, scale: float) -> tuple[Floats, Floats]:
     """Treutler and Ahlrichs' mapping M4 of a Chebyshev rule; the weights include r²."""
     angle = np.pi * np.arange(1, count + 1) / (count + 1)
     x = np.cos(angle)

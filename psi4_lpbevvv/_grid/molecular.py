@@ -10,7 +10,7 @@ from .._support.threads import Team
 from . import partition
 from .blocks import blocked
 
-_SMALLEST_SHARE = 1e-9
+_SMALLEST_SHARE = 1e-7
 _DEGENERACY = 0.01  # Of the largest second moment of charge.
 
 

@@ -7,9 +7,12 @@
 The three values of n are the parts of E6 that fall off as r⁻⁶, r⁻⁸ and r⁻¹⁰.
 """
 
+import math
+
 import numpy as np
 
 from .._support.arrays import Floats
+from .._support.jit import compiled
 
 PAIR_PREFACTOR = -0.75
 
@@ -29,3 +32,26 @@ COUPLINGS = _couplings()
 def c6_coefficient(eta_integral: float) -> float:
     """C6 between two copies of the system, ¾(∫η)². The paper prints ⅜, which counts each pair once."""
     return -PAIR_PREFACTOR * eta_integral**2
+
+
+@compiled
+def laplace_transform(a: float, mu1: Floats, omega1: Floats, mu2: Floats, omega2: Floats) -> Floats:
+    """L, (first point, second point), such that the vv10 kernel is η₁η₂ ∫ L exp(−as) d ln a.
+
+    The kernel has poles at −s = μ₁, μ₂ and their ω-weighted mean, so L holds the divided difference of exp(−aμ)
+    over those three. With z = a(μ₂ − μ₁) ≥ 0 and the mean a fraction u of the way, that is a² exp(−aμ₁) `shape`.
+    """
+    out = np.empty((len(mu1), len(mu2)))
+    for i in range(len(mu1)):
+        for j in range(len(mu2)):
+            total = omega1[i] + omega2[j]
+            z, u = a * abs(mu2[j] - mu1[i]), (omega2[j] if mu2[j] > mu1[i] else omega1[i]) / total
+            if z < 1e-3:
+                shape = 0.5 - z * (1.0 + u) / 6.0 + z * z * (1.0 + u + u * u) / 24.0
+            else:
+                near, far = u * z, (1.0 - u) * z
+                drop = math.expm1(-near)
+                shape = ((1.0 + drop) * math.expm1(-far) / far - drop / near) / z
+            strength = PAIR_PREFACTOR * math.sqrt(omega1[i] * omega2[j]) / total
+            out[i, j] = strength * a**3 * math.exp(-min(a * min(mu1[i], mu2[j]), 200.0)) * shape
+    return out

@@ -27,7 +27,7 @@ class Assembly:
         with self.stopwatch.stage("set-up"), serial_blas(), as_validation_error():
             self.basis = bases.converted(orbital_basis)
             self.fitting_basis = bases.fitting_basis(molecule, settings.fitting_basis) if fitted else None
-            self.quadrature = grids.quadrature(molecule, orbital_basis, method.uses_psi4_grid, team)
+            self.quadrature = grids.quadrature(molecule, orbital_basis, method.uses_psi4_grid, fitted, team)
         points = self.quadrature.grid.size
         self.algorithm = "df" if fitted else settings.algorithm or fastest_on_points(parameters, points)
         self.bytes_needed = bytes_needed(points, self.basis.size, team.size)

@@ -56,7 +56,7 @@ def fitting_basis(molecule: Any, name: str) -> FittingBasis:
 
 @cache
 def _default_shells(number: int) -> tuple[Shell, ...]:
-    return extended(trimmed(_loaded(lone_atom(number), versions.default_fitting_basis()).shells), number)
+    return extended(trimmed(_loaded(lone_atom(number), versions.default_fitting_basis()).shells, number), number)
 
 
 def _loaded(molecule: Any, name: str) -> Basis:

@@ -25,10 +25,10 @@ _CELL_SIZE_POWERS = {"TREUTLER": 0.5, "BECKE": 1.0}  # Of the atomic radius.
 _PROBE = (7, 14)
 
 
-def quadrature(molecule: Any, basis: Any, like_psi4: bool, team: Team) -> Quadrature:
+def quadrature(molecule: Any, basis: Any, like_psi4: bool, fitted: bool, team: Team) -> Quadrature:
     """Our pruned grid; or Psi4's VV10 grid, for a method that is to match Psi4 or a user who has sized it."""
     if not (like_psi4 or any(map(options.changed, _SIZE_OPTIONS))):
-        grid = _assembled(molecule, {n: _default_grid(n) for n in atomic_numbers(molecule)}, team)
+        grid = _assembled(molecule, {n: _default_grid(n, fitted) for n in atomic_numbers(molecule)}, team)
         return Quadrature(grid.grid, grid.response, False, "default, pruned")
     radial, spherical = (core.get_option("SCF", name) for name in _SIZE_OPTIONS)
     if radial < 1:
@@ -70,8 +70,8 @@ def _assembled(molecule: Any, atoms: dict[int, AtomicGrid], team: Team) -> Molec
 
 
 @cache
-def _default_grid(number: int) -> AtomicGrid:
-    return pruned_grid(number, _sphere)
+def _default_grid(number: int, fitted: bool) -> AtomicGrid:
+    return pruned_grid(number, _sphere, fitted)
 
 
 @cache

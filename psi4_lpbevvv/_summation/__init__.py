@@ -5,6 +5,7 @@ from .._support.arrays import Floats
 from .._support.threads import Team
 from .direct import DirectSum
 from .interface import Summation
+from .multilevel import MultilevelSum
 
 ALGORITHMS = ("df", "fmm", "direct")
 DEFAULT_TOLERANCE = 1e-7
@@ -36,4 +37,6 @@ def fastest_on_points(parameters: Parameters, points: int) -> str:
 def summation_on_points(
     algorithm: str, parameters: Parameters, points: Floats, tolerance: float, team: Team
 ) -> Summation:
+    if algorithm == "fmm":
+        return MultilevelSum(parameters, points, tolerance, team)
     return DirectSum(parameters, points, team)

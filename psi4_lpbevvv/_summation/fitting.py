@@ -19,7 +19,7 @@ from .._support.jit import compiled, inlined
 from .._support.threads import Team
 from .interface import Forces
 
-_SHIFT = 1e-9  # The functions have norms of order one.
+_SHIFT = 1e-8  # The functions have norms of order one.
 _TOLERANCE = 1e-8
 
 

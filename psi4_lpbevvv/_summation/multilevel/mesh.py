@@ -1,0 +1,93 @@
+"""One band's sum over a set of points: spread, convolve, gather."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._support.arrays import Floats, Ints
+from ..._support.threads import Team
+from . import hierarchy, transfer
+from .bands import Band
+from .patches import Box, Patch, clusters, enclosing, merged
+from .splines import ORDER
+
+_LONGEST_PATCH = 64
+_POINTS_PER_TASK = 40000
+
+
+@dataclass(frozen=True, eq=False)
+class _Task:
+    """A run of one patch's points, sorted by cell, and the slab of that patch which they touch."""
+
+    patch: int
+    members: Ints
+    slab: Box
+
+
+class Mesh:
+    """The active points, sorted onto a lattice through the origin. The result does not depend on the patches."""
+
+    def __init__(self, spacing: float, points: Floats, active: Ints, team: Team) -> None:
+        self._spacing, self._team = spacing, team
+        self._cells, self._fractions = np.empty((3, len(points)), dtype=np.int64), np.empty((3, len(points)))
+        team.over_ranges(
+            lambda start, stop: transfer.locate(start, stop, points, 1.0 / spacing, self._cells, self._fractions),
+            len(points),
+            1 << 18,
+        )
+        groups = clusters(self._cells, active, _LONGEST_PATCH)
+        self._boxes = [Box(box.low, box.high + ORDER - 1) for _, box in groups]
+        self._diameter = spacing * float(np.linalg.norm(enclosing(self._boxes).shape))
+        runs = team.map(lambda g: transfer.sorted_by_cell(self._cells, g[0], g[1].low, g[1].high), groups)
+        per_task = -(-len(active) // (team.size * -(-len(active) // (team.size * _POINTS_PER_TASK))))
+        self._tasks = [
+            _Task(patch, members, self._slab(self._boxes[patch], members))
+            for patch, run in enumerate(runs)
+            for members in np.array_split(run, -(-len(run) // per_task))
+        ]
+
+    def add_potentials(self, band: Band, weights: Floats, fields: Floats, out: Floats) -> None:
+        on_mesh = self._on_mesh(band, weights, fields)
+
+        def gather(task: _Task) -> None:
+            values = self._gathered(task, self._grouped(task, on_mesh), -1)
+            band.channels.add_potentials(values, fields, task.members, out)
+
+        self._team.map(gather, self._tasks)
+
+    def add_forces(self, band: Band, weights: Floats, fields: Floats, out: Floats) -> None:
+        on_mesh = self._on_mesh(band, weights, fields)
+
+        def gather(task: _Task) -> None:
+            charges, slab = band.channels.charges(weights, fields, task.members), self._grouped(task, on_mesh)
+            for axis in range(3):
+                slopes = self._gathered(task, slab, axis)
+                out[axis, task.members] += np.einsum("pc,pc->p", charges, slopes) / self._spacing
+
+        self._team.map(gather, self._tasks)
+
+    def _slab(self, box: Box, members: Ints) -> Box:
+        low, high = box.low.copy(), box.high.copy()
+        low[0], high[0] = self._cells[0, members[0]], self._cells[0, members[-1]] + ORDER
+        return Box(low, high)
+
+    def _on_mesh(self, band: Band, weights: Floats, fields: Floats) -> list[Floats]:
+        def spread(task: _Task) -> Patch:
+            slab = np.zeros((band.channels.count // transfer.GROUP, *task.slab.shape, transfer.GROUP))
+            charges = band.channels.charges(weights, fields, task.members)
+            transfer.spread(self._cells, self._fractions, task.members, charges, task.slab.low, slab)
+            return Patch(task.slab, np.moveaxis(slab, 0, 3).reshape(*task.slab.shape, -1))
+
+        slabs: list[list[Patch]] = [[] for _ in self._boxes]
+        for task, slab in zip(self._tasks, self._team.map(spread, self._tasks), strict=True):
+            slabs[task.patch].append(slab)
+        charges = self._team.map(lambda pair: merged(*pair), zip(slabs, self._boxes, strict=True))
+        del slabs
+        return hierarchy.potentials(charges, band.levels(self._diameter), self._team)
+
+    def _grouped(self, task: _Task, on_mesh: list[Floats]) -> Floats:
+        values = on_mesh[task.patch][task.slab.inside(self._boxes[task.patch])]
+        return np.ascontiguousarray(np.moveaxis(values.reshape(*task.slab.shape, -1, transfer.GROUP), 3, 0))
+
+    def _gathered(self, task: _Task, slab: Floats, axis: int) -> Floats:
+        return transfer.gather(self._cells, self._fractions, task.members, task.slab.low, slab, axis)
