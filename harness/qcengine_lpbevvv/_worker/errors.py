@@ -23,40 +23,51 @@ _BY_CLASS = {
     "NotAnElementError": "input_error",
     "UpgradeHelper": "input_error",
     "ConvergenceError": "convergence_error",
+    "SCFConvergenceError": "convergence_error",
     "ResourceFault": "resource_error",
     "ResourceError": "resource_error",
     "MemoryError": "resource_error",
     "ImportError": "resource_error",
     "OSError": "resource_error",
 }
-_NO_MEMORY = r"(enough|insufficient|out of|more) memory|bytes before taxes|MemoryError"
-# Psi4's C++ raises only RuntimeError, and its finite differences wrap an error in a generic one.
+_NO_MEMORY = r"(enough|insufficient|out of|more) memory|bytes before taxes"
+# Psi4's C++ raises only RuntimeError.
 _BY_TEXT = {
     "resource_error": rf"{_NO_MEMORY}|No space left|scratch directory",
-    "convergence_error": r"Could not converge",
     "random_error": r"PSIO.Error",
     "input_error": (
         r"only for singlets|multiplicity|DOCC|SOCC|point group|Lebedev|LibXC functional"
         r"|not a valid (choice|option)|is not recognized|not (yet )?implemented"
     ),
 }
+_LAST_EXCEPTION = re.compile(
+    r".*Traceback \(most recent call last\):\n(?: [^\n]*\n)+(?:\w+\.)*(?P<name>\w+):?(?P<message>.*)",
+    re.DOTALL,
+)
 
 
 def describe(error: Exception) -> dict[str, str]:
-    message = reason(error)
-    by_class = (_BY_CLASS[cls.__name__] for cls in type(error).__mro__ if cls.__name__ in _BY_CLASS)
-    error_type = next(by_class, None)
-    if error_type is None and type(error).__name__ in ("RuntimeError", "UnknownError", "PsiException"):
+    classes, message, report = [cls.__name__ for cls in type(error).__mro__], reason(error), ""
+    if inner := _LAST_EXCEPTION.match(str(error)):
+        # A failed displacement of Psi4's finite differences comes as text: its output, then its traceback.
+        classes, message = [inner["name"]], _without_stack(inner["message"])
+        report = f"\n\nThe calculation that failed:\n{error}"
+
+    error_type = next((_BY_CLASS[name] for name in classes if name in _BY_CLASS), None)
+    if error_type is None and classes[0] in ("RuntimeError", "PsiException"):
         by_text = (name for name, text in _BY_TEXT.items() if re.search(text, message, re.IGNORECASE))
         error_type = next(by_text, None)
     if error_type is None:
         return {"error_type": "unknown_error", "message": "".join(traceback.format_exception(error))}
-    if error_type == "resource_error" and re.search(_NO_MEMORY, repr(error), re.IGNORECASE):
+    if "MemoryError" in classes or re.search(_NO_MEMORY, message, re.IGNORECASE):
         message = f"Too little memory. {message}"
-    return {"error_type": error_type, "message": message}
+    return {"error_type": error_type, "message": message + report}
 
 
 def reason(error: Exception) -> str:
-    """An error's message, without the C++ call stack that Psi4 appends."""
-    text = str(error) or str(getattr(error, "message", "")) or type(error).__name__
-    return text.partition("Error occurred in file")[0].replace("Fatal Error:", "").strip()
+    return _without_stack(str(error) or str(getattr(error, "message", "")) or type(error).__name__)
+
+
+def _without_stack(message: str) -> str:
+    """Drop the C++ call stack that Psi4 appends."""
+    return message.partition("Error occurred in file")[0].replace("Fatal Error:", "").strip()
