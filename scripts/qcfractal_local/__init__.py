@@ -1,0 +1,1 @@
+"""scripts/qcfractal: PostgreSQL, a QCFractal server and a compute manager, private to one run."""
