@@ -1,0 +1,71 @@
+"""geomeTRIC and QCManyBody drive the program through QCEngine."""
+
+import numpy as np
+import pytest
+import qcengine
+from qcelemental.models.v2 import Molecule
+
+from .jobs import QUICK, molecule_block, run_psi4_input
+
+WATERS = [  # The first two start near the minimum, to keep the steps few.
+    "O -1.38 -0.14 0\nH -1.87 0.70 0\nH -0.44 0.04 0",
+    "O 1.34 0.18 0\nH 1.75 -0.20 0.80\nH 1.75 -0.20 -0.80",
+    "O 0.1 2.5 0.3\nH 0.7 1.75 0.2\nH 0.3 2.9 1.15",
+]
+
+
+def specification(driver, basis, keywords):
+    model = {"method": "lpbevvv", "basis": basis}
+    return {"program": "lpbevvv", "driver": driver, "model": model, "keywords": keywords}
+
+
+def test_geometric_optimises_the_water_dimer(tmp_path, monkeypatch):
+    pytest.importorskip("geometric")
+    monkeypatch.chdir(tmp_path)
+    grid = {"dft_radial_points": 40, "dft_spherical_points": 194, "d_convergence": 1e-6}
+    request = {
+        "initial_molecule": Molecule.from_data("\n--\n".join(WATERS[:2])),
+        "specification": {
+            "program": "geometric",
+            "keywords": {"convergence_set": "GAU_LOOSE"},
+            "specification": specification("gradient", "6-31g", QUICK | grid),
+        },
+    }
+    result = qcengine.compute(request, "geometric", raise_error=True, task_config={"ncores": 1, "memory": 1})
+
+    final = result.final_molecule
+    body = molecule_block({"symbols": final.symbols, "geometry": final.geometry.ravel()})
+    body += "".join(f"set {name} {value}\n" for name, value in grid.items())
+    body += "answer = [gradient('lpbevvv/6-31g').np.tolist(), variable('CURRENT ENERGY')]"
+    gradient, energy = run_psi4_input(tmp_path, body)
+    energies = [step.return_energy for step in result.trajectory_properties]
+    assert energies[-1] == pytest.approx(energy, abs=1e-8)
+    assert energies[-1] < energies[0] - 1e-4
+    assert np.abs(gradient).max() < 2.5e-3  # The threshold of GAU_LOOSE.
+    assert 4.9 < final.measure([0, 3]) < 5.6  # Still hydrogen-bonded, in bohr.
+
+
+def test_qcmanybody_corrects_the_water_trimer(tmp_path, monkeypatch):
+    pytest.importorskip("qcmanybody")
+    monkeypatch.setenv("QCENGINE_NCORES", "1")  # QCManyBody does not pass a TaskConfig on.
+    trimer = "\n--\n".join(WATERS)
+    request = {
+        "molecule": Molecule.from_data(trimer),
+        "specification": {
+            "driver": "energy",
+            "keywords": {"bsse_type": "cp", "supersystem_ie_only": True, "return_total_data": False},
+            "specification": {"(auto)": specification("energy", "sto-3g", QUICK)},
+        },
+    }
+    result = qcengine.compute(request, "qcmanybody", raise_error=True)
+
+    body = f"""
+molecule trimer {{\n{trimer}\nno_com\nno_reorient\n}}
+set basis sto-3g
+answer = energy('lpbevvv')
+for real, ghosts in [(1, [2, 3]), (2, [1, 3]), (3, [1, 2])]:
+    clean()
+    activate(trimer.extract_subsets(real, ghosts))
+    answer -= energy('lpbevvv')
+"""
+    assert result.return_result == pytest.approx(run_psi4_input(tmp_path, body), abs=1e-8)
