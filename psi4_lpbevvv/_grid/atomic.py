@@ -28,6 +28,8 @@ _NOBLE_RADIAL_POINTS = 130
 # The η of soft metals lies so far out that a coarse sphere has gaps as wide as the kernel.
 _SOFT_ZONES = ((0.25, 14), (0.5, 26), (0.9, 50), (3.0, 194), (6.0, 302), (np.inf, 590))
 _SOFT_SCALE = 2.0
+# Spheres that integrate a core as well as any finer ones do. Radii are halved from potassium on.
+_CORE_ZONES = ((0.25, 14), (0.45, 26), (0.6, 50), (0.85, 86))
 
 
 def pruned_grid(number: int, sphere: Sphere, fitted: bool) -> AtomicGrid:
@@ -44,6 +46,26 @@ def pruned_grid(number: int, sphere: Sphere, fitted: bool) -> AtomicGrid:
         points.append(r * directions)
         weights.append(weight * angular_weights)
     return AtomicGrid(np.hstack(points), np.concatenate(weights), _CELL_SIZE[row])
+
+
+def thinned(grid: AtomicGrid, number: int, sphere: Sphere) -> AtomicGrid:
+    """A grid of whole spheres, with the points that crowd the nucleus merged onto coarser ones."""
+    distances = np.linalg.norm(grid.points, axis=0)
+    points, weights, untouched, inner = [], [], np.ones(len(distances), dtype=bool), 0.0
+    for limit, count in _CORE_ZONES:
+        outer = limit * (1.0 if period(number) < 3 else 0.5)
+        members = np.flatnonzero((distances >= inner) & (distances < outer))
+        members = members[np.argsort(distances[members])]
+        for shell in np.split(members, np.flatnonzero(np.diff(distances[members]) > 1e-9) + 1):
+            if len(shell) > count:
+                directions, angular_weights = sphere(count)
+                points.append(distances[shell[0]] * directions)
+                weights.append(grid.weights[shell].sum() / (4.0 * np.pi) * angular_weights)
+                untouched[shell] = False
+        inner = outer
+    return AtomicGrid(
+        np.hstack([*points, grid.points[:, untouched]]), np.concatenate([*weights, grid.weights[untouched]]), grid.size
+    )
 
 
 def radial_rule(count: int, scale: float) -> tuple[Floats, Floats]:

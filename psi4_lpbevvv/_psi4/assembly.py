@@ -22,14 +22,13 @@ class Assembly:
     def __init__(self, method: Method, settings: Settings, orbital_basis: Any) -> None:
         self.method, self.settings, self.stopwatch = method, settings, Stopwatch()
         parameters, molecule = settings.parameters, orbital_basis.molecule()
-        fitted = settings.algorithm == "df" or (not settings.algorithm and parameters.separable)
         team = Team(core.get_num_threads())
         with self.stopwatch.stage("set-up"), serial_blas(), as_validation_error():
             self.basis = bases.converted(orbital_basis)
-            self.fitting_basis = bases.fitting_basis(molecule, settings.fitting_basis) if fitted else None
-            self.quadrature = grids.quadrature(molecule, orbital_basis, method.uses_psi4_grid, fitted, team)
+            self.fitting_basis = bases.fitting_basis(molecule, settings.fitting_basis) if settings.fitted else None
+            self.quadrature = grids.quadrature(molecule, orbital_basis, method.uses_psi4_grid, settings, team)
         points = self.quadrature.grid.size
-        self.algorithm = "df" if fitted else settings.algorithm or fastest_on_points(parameters, points)
+        self.algorithm = "df" if settings.fitted else settings.algorithm or fastest_on_points(parameters, points)
         self.bytes_needed = bytes_needed(points, self.basis.size, team.size)
         if self.fitting_basis:
             self.bytes_needed += fitting.bytes_needed(self.fitting_basis.basis.size, team.size)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from psi4 import core
 
-from .._grid.atomic import pruned_grid
+from .._grid.atomic import pruned_grid, thinned
 from .._grid.blocks import blocked
 from .._grid.molecular import AtomicGrid, MolecularGrid
 from .._support.arrays import Floats
@@ -25,25 +25,26 @@ _CELL_SIZE_POWERS = {"TREUTLER": 0.5, "BECKE": 1.0}  # Of the atomic radius.
 _PROBE = (7, 14)
 
 
-def quadrature(molecule: Any, basis: Any, like_psi4: bool, fitted: bool, team: Team) -> Quadrature:
+def quadrature(molecule: Any, basis: Any, like_psi4: bool, settings: options.Settings, team: Team) -> Quadrature:
     """Our pruned grid; or Psi4's VV10 grid, for a method that is to match Psi4 or a user who has sized it."""
     if not (like_psi4 or any(map(options.changed, _SIZE_OPTIONS))):
-        grid = _assembled(molecule, {n: _default_grid(n, fitted) for n in atomic_numbers(molecule)}, team)
+        grid = _assembled(molecule, {n: _default_grid(n, settings.fitted) for n in atomic_numbers(molecule)}, team)
         return Quadrature(grid.grid, grid.response, False, "default, pruned")
     radial, spherical = (core.get_option("SCF", name) for name in _SIZE_OPTIONS)
     if radial < 1:
         raise ValueError(f"{_SIZE_OPTIONS[0]} must be positive, not {radial}.")
     description = f"{radial} x {spherical}"
     if _can_rebuild(molecule, team):
-        grid = _rebuilt(molecule, radial, spherical, team)
-        return Quadrature(grid.grid, grid.response, True, description)
+        thin = not settings.parameters.separable and settings.algorithm != "direct"
+        grid = _rebuilt(molecule, radial, spherical, thin, team)
+        return Quadrature(grid.grid, grid.response, True, description + ", thinned in the cores" * thin)
     points, weights = _arrays(_psi4_grid(molecule, basis, radial, spherical))
     return Quadrature(blocked(points, weights)[0], None, True, f"{description}, held fixed in gradients")
 
 
 def _can_rebuild(molecule: Any, team: Team) -> bool:
     """Whether our assembly gives Psi4's grid under the schemes now set: tried on a small one."""
-    ours = _rebuilt(molecule, *_PROBE, team).grid
+    ours = _rebuilt(molecule, *_PROBE, False, team).grid
     points, weights = _arrays(_psi4_grid(molecule, _boundless_basis(), *_PROBE))
     centres = np.array(molecule.geometry())
 
@@ -54,12 +55,14 @@ def _can_rebuild(molecule: Any, team: Team) -> bool:
     return not named and bool(np.isclose(integral(ours.points, ours.weights), integral(points, weights), rtol=1e-8))
 
 
-def _rebuilt(molecule: Any, radial: int, spherical: int, team: Team) -> MolecularGrid:
+def _rebuilt(molecule: Any, radial: int, spherical: int, thin: bool, team: Team) -> MolecularGrid:
     power = _CELL_SIZE_POWERS.get(core.get_option("SCF", "DFT_NUCLEAR_SCHEME"), 0.0)
     atoms = {}
     for number in set(atomic_numbers(molecule)):
         points, weights = _arrays(_psi4_grid(_lone_atom(number), _boundless_basis(), radial, spherical))
         atoms[number] = AtomicGrid(points, weights, _radius(number) ** power)
+        if thin:
+            atoms[number] = thinned(atoms[number], number, _sphere)
     return _assembled(molecule, atoms, team)
 
 

@@ -12,6 +12,7 @@ from psi4.driver import p4util
 
 from .._model.parameters import KERNELS, Parameters, require_positive
 from .._summation import ALGORITHMS, DEFAULT_TOLERANCE, require_algorithm, require_tolerance
+from . import versions
 
 # Psi4 can register no floating-point option from Python, but a string option takes a number.
 _DEFAULTS = {
@@ -34,6 +35,10 @@ class Settings:
     fitting_basis: str
     post_scf: bool
 
+    @property
+    def fitted(self) -> bool:
+        return self.algorithm == "df" or (not self.algorithm and self.parameters.separable)
+
 
 def register() -> None:
     """Add the options, and have clean_options() reset them where it would erase them."""
@@ -52,13 +57,10 @@ def register() -> None:
 
 
 def _add_missing() -> None:
-    options, known = core.get_options(), core.get_global_option_list()
-    was_global = options.read_globals()
-    options.set_read_globals(True)
-    for name, default in _DEFAULTS.items():
-        if name not in known:
-            options.add_str_i(name, default, "")
-    options.set_read_globals(was_global)
+    if missing := _DEFAULTS.keys() - core.get_global_option_list():
+        with versions.global_options() as options:
+            for name in sorted(missing):
+                options.add_str_i(name, _DEFAULTS[name], "")
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Every difference between Psi4 versions. Each is found by a probe, never by a version number."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -55,6 +56,21 @@ def _reads_numpy_arrays() -> bool:
 def option(module: str, name: str, default: Any) -> Any:
     """An option that only some versions have."""
     return core.get_option(module, name) if name in core.get_global_option_list() else default
+
+
+@contextlib.contextmanager
+def global_options() -> Iterator[Any]:
+    """Psi4's options, open to new global ones. Psi4 1.11 deprecates this, and has nothing in its place."""
+    options = core.get_options()
+    if not hasattr(options, "set_read_globals"):
+        raise unsupported("it no longer lets Python add options")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*set_read_globals")
+        options.set_read_globals(True)
+        try:
+            yield options
+        finally:
+            options.set_read_globals(False)
 
 
 def default_fitting_basis() -> str:

@@ -31,7 +31,7 @@ def require_tolerance(name: str, value: object) -> float:
 
 def fastest_on_points(parameters: Parameters, points: int) -> str:
     """Of the algorithms that need no basis, the one that is quickest for this many points."""
-    return "direct"
+    return "fmm" if points > (15000 if parameters.separable else 50000) else "direct"
 
 
 def summation_on_points(

@@ -17,7 +17,7 @@ from .._support.threads import Team
 from .interface import Forces, occupied
 
 _TILE = 384
-_ROWS_PER_TASK = 512
+_TASK = 512
 # The products u_n q_j that the couplings use, in the order of _separable_sums.
 _N, _J = np.array([0, 1, 1, 2, 2, 2, 2]), np.array([0, 0, 1, 0, 1, 2, 3])
 
@@ -30,38 +30,45 @@ class DirectSum:
         self._parts = np.zeros(3)
 
     def potentials(self, weights: Floats, fields: Floats) -> Floats:
-        active = occupied(fields)
-        result = np.zeros_like(fields)
-        sources = self._sources(weights, fields, active)
-        if self._parameters.separable:
-            sums = self._run(_separable_sums, sources, len(_N), self._parameters.beta)
-            coupling = COUPLINGS[_N, :, _J]
-            self._parts = np.bincount(_N, np.einsum("ki,ip,kp->k", coupling, sources[3:], sums))
-            result[:, active] = 2.0 * np.einsum("ki,kp->ip", coupling, sums)
-            return result
-        eta, mu, omega = fields[0, active], sources[4] / sources[5], sources[5]
-        plain, by_kappa, by_omega = 2.0 * PAIR_PREFACTOR * omega**1.5 * self._run(_pair_sums, sources, 3)
-        result[0, active] = plain
-        result[1, active] = -eta * omega * by_kappa
-        if self._parameters.kernel == "vv10":
-            result[2, active] = eta * (1.5 * plain / omega - by_omega - mu * by_kappa)
-        return result
+        out, active = np.zeros_like(fields), occupied(fields)
+        self.add_potentials(weights, fields, active, active, out)
+        return out
 
     def forces(self, weights: Floats, fields: Floats) -> Forces:
-        active = occupied(fields)
-        result = np.zeros_like(self._points)
-        sources = self._sources(weights, fields, active)
+        out, active = np.zeros(self._points.shape), occupied(fields)
+        self.add_forces(weights, fields, active, active, out)
+        return Forces(out)
+
+    def add_potentials(self, weights: Floats, fields: Floats, targets: Ints, sources: Ints, out: Floats) -> None:
+        """Add the potentials that some points feel from some others."""
+        here, there = self._rows(weights, fields, targets), self._rows(weights, fields, sources)
         if self._parameters.separable:
-            mixed = np.einsum("ki,ip->kp", COUPLINGS[_N, :, _J], sources[3:])
-            result[:, active] = self._run(_separable_forces, sources, 3, self._parameters.beta, mixed)
+            sums = self._run(_separable_sums, here, there, len(_N), self._parameters.beta)
+            coupling = COUPLINGS[_N, :, _J]
+            self._parts = np.bincount(_N, np.einsum("ki,ip,kp->k", coupling, here[3:], sums))
+            out[:, targets] += 2.0 * np.einsum("ki,kp->ip", coupling, sums)
+            return
+        eta, mu, omega = fields[0, targets], here[4] / here[5], here[5]
+        sums = self._run(_pair_sums, here, there, 3)
+        plain, by_kappa, by_omega = 2.0 * PAIR_PREFACTOR * omega * np.sqrt(omega) * sums
+        out[0, targets] += plain
+        out[1, targets] -= eta * omega * by_kappa
+        if self._parameters.kernel == "vv10":
+            out[2, targets] += eta * (1.5 * plain / omega - by_omega - mu * by_kappa)
+
+    def add_forces(self, weights: Floats, fields: Floats, targets: Ints, sources: Ints, out: Floats) -> None:
+        """Add the derivatives in some points of their interaction with some others."""
+        here, there = self._rows(weights, fields, targets), self._rows(weights, fields, sources)
+        if self._parameters.separable:
+            mixed = np.einsum("ki,ip->kp", COUPLINGS[_N, :, _J], here[3:], order="C")
+            out[:, targets] += self._run(_separable_forces, here, there, 3, self._parameters.beta, mixed)
         else:
-            result[:, active] = PAIR_PREFACTOR * sources[3] * self._run(_pair_forces, sources, 3)
-        return Forces(result)
+            out[:, targets] += PAIR_PREFACTOR * here[3] * self._run(_pair_forces, here, there, 3)
 
     def parts(self) -> Floats:
         return self._parts
 
-    def _sources(self, weights: Floats, fields: Floats, active: Ints) -> Floats:
+    def _rows(self, weights: Floats, fields: Floats, active: Ints) -> Floats:
         """Rows x, y, z, and then the weighted q, or wρ, κ and ω. rvv10 is vv10 with ω = 1, ρ = η and κ = μ."""
         if self._parameters.separable:
             rows = list(weights[active] * fields[:, active])
@@ -69,10 +76,10 @@ class DirectSum:
             eta, mu, omega = fields[:, active]
             if self._parameters.kernel == "rvv10":
                 omega = np.ones_like(omega)
-            rows = [weights[active] * eta * omega**1.5, mu * omega, omega]
+            rows = [weights[active] * eta * omega * np.sqrt(omega), mu * omega, omega]
         return np.array([*self._points[:, active], *rows])
 
-    def _run(self, loop: Callable[..., None], sources: Floats, outputs: int, *constants: object) -> Floats:
+    def _run(self, loop: Callable[..., None], here: Floats, sources: Floats, sums: int, *extra: object) -> Floats:
         count = sources.shape[1]
         tiles = -(-count // _TILE)
         padded = np.ones((len(sources), tiles * _TILE))
@@ -80,10 +87,8 @@ class DirectSum:
         padded[3 : 7 if self._parameters.separable else 4, count:] = 0.0
         tiled = aligned(tiles, len(sources), _TILE)
         tiled[:] = padded.reshape(len(sources), tiles, _TILE).transpose(1, 0, 2)
-        out = np.zeros((outputs, count))
-        self._team.over_ranges(
-            lambda start, stop: loop(start, stop, sources, tiled, out, *constants), count, _ROWS_PER_TASK
-        )
+        out = np.zeros((sums, here.shape[1]))
+        self._team.over_ranges(lambda start, stop: loop(start, stop, here, tiled, out, *extra), here.shape[1], _TASK)
         return out
 
 

@@ -1,19 +1,21 @@
 """Multilevel summation on B-spline meshes: the O(N) algorithm that the options call fmm.
 
-The kernel is a sum of Gaussians (bands). The points are spread on the occupied parts of a mesh (patches,
-transfer), and each Gaussian is applied on the coarsest mesh that resolves it (hierarchy). The kernels are smooth,
-so there is no near field. Every step has its transpose on the way back, so the potentials are the exact
+The kernel is a sum of Gaussians (expansion). The points are spread on the occupied parts of a mesh (patches,
+transfer), and each Gaussian is applied on the coarsest mesh that resolves it (hierarchy). The separable
+kernels are smooth, so there is no near field. Every step has its transpose on the way back, so the potentials are the exact
 derivatives of the computed energy.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
 from ..._model.parameters import Parameters
 from ..._support.arrays import Floats, Ints
 from ..._support.threads import Team
+from ..direct import DirectSum
 from ..interface import Forces, occupied
 from . import pairs, separable
-from .bands import Band
 from .mesh import Mesh
 
 
@@ -22,33 +24,47 @@ class MultilevelSum:
 
     def __init__(self, parameters: Parameters, points: Floats, tolerance: float, team: Team) -> None:
         self._points, self._team = np.ascontiguousarray(points.T), team
-        self._beta, self._tolerance = parameters.beta, tolerance
+        self._parameters, self._tolerance = parameters, tolerance
+        self._direct = DirectSum(parameters, points, team)
         if parameters.separable:
-            self._bands: tuple[Band, ...] = (separable.band(parameters.beta, tolerance),)
+            self._expansion = separable.expansion(parameters.beta, tolerance)
         else:
-            self._bands = pairs.bands(parameters.kernel, parameters.b, parameters.c, tolerance)
+            self._expansion = pairs.expansion(parameters.kernel, parameters.b, parameters.c, tolerance)
         self._last = np.zeros(0), np.zeros((4, 0))
 
     def potentials(self, weights: Floats, fields: Floats) -> Floats:
         self._last = weights, fields
-        return self._potentials(self._bands, weights, fields)
+        out = np.zeros(fields.shape)
+        self._add(Mesh.add_potentials, self._direct.add_potentials, weights, fields, out)
+        return out
 
     def forces(self, weights: Floats, fields: Floats) -> Forces:
-        out, active = np.zeros((3, len(weights))), occupied(fields)
-        for band in self._bands if len(active) else ():
-            self._mesh(band, active).add_forces(band, weights, fields, out)
+        out = np.zeros((3, len(weights)))
+        self._add(Mesh.add_forces, self._direct.add_forces, weights, fields, out)
         return Forces(out)
 
     def parts(self) -> Floats:
         weights, fields = self._last
-        bands = (separable.band(self._beta, self._tolerance, (n,)) for n in range(3))
-        return np.array([0.5 * np.vdot(weights * fields, self._potentials((b,), weights, fields)) for b in bands])
+        potentials, active = np.zeros((3, *fields.shape)), occupied(fields)
+        if len(active):
+            mesh = self._mesh(active)
+            for n, out in enumerate(potentials):
+                expansion = separable.expansion(self._parameters.beta, self._tolerance, (n,))
+                mesh.add_potentials(expansion, weights, fields, out)
+        return 0.5 * np.tensordot(potentials, weights * fields, 2)
 
-    def _potentials(self, bands: tuple[Band, ...], weights: Floats, fields: Floats) -> Floats:
-        out, active = np.zeros(fields.shape), occupied(fields)
-        for band in bands if len(active) else ():
-            self._mesh(band, active).add_potentials(band, weights, fields, out)
-        return out
+    def _add(
+        self, on_mesh: Callable[..., None], directly: Callable[..., None], weights: Floats, fields: Floats, out: Floats
+    ) -> None:
+        """Pairs of smooth points go through the mesh. Only vv10 and rvv10 have other points, in atomic cores."""
+        smooth = active = occupied(fields)
+        if not self._parameters.separable:
+            in_core = pairs.in_core(self._expansion.spacing, fields[:, active])
+            core, smooth = active[in_core], active[~in_core]
+            directly(weights, fields, core, active, out)
+            directly(weights, fields, smooth, core, out)
+        if len(smooth):
+            on_mesh(self._mesh(smooth), self._expansion, weights, fields, out)
 
-    def _mesh(self, band: Band, active: Ints) -> Mesh:
-        return Mesh(band.spacing, self._points, active, self._team)
+    def _mesh(self, active: Ints) -> Mesh:
+        return Mesh(self._expansion.spacing, self._points, active, self._team)

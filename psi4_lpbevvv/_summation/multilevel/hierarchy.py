@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._support.arrays import Floats
 from ..._support.threads import Team
-from .bands import Gaussian
+from .expansion import Gaussian
 from .patches import Box, Patch, clusters, enclosing, merged
 from .splines import ORDER, TWO_SCALE
 

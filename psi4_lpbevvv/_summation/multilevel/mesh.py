@@ -1,4 +1,4 @@
-"""One band's sum over a set of points: spread, convolve, gather."""
+"""An expansion's sum over a set of points: spread, convolve, gather."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ import numpy as np
 from ..._support.arrays import Floats, Ints
 from ..._support.threads import Team
 from . import hierarchy, transfer
-from .bands import Band
+from .expansion import Expansion
 from .patches import Box, Patch, clusters, enclosing, merged
 from .splines import ORDER
 
@@ -46,20 +46,20 @@ class Mesh:
             for members in np.array_split(run, -(-len(run) // per_task))
         ]
 
-    def add_potentials(self, band: Band, weights: Floats, fields: Floats, out: Floats) -> None:
-        on_mesh = self._on_mesh(band, weights, fields)
+    def add_potentials(self, expansion: Expansion, weights: Floats, fields: Floats, out: Floats) -> None:
+        on_mesh = self._on_mesh(expansion, weights, fields)
 
         def gather(task: _Task) -> None:
             values = self._gathered(task, self._grouped(task, on_mesh), -1)
-            band.channels.add_potentials(values, fields, task.members, out)
+            expansion.channels.add_potentials(values, fields, task.members, out)
 
         self._team.map(gather, self._tasks)
 
-    def add_forces(self, band: Band, weights: Floats, fields: Floats, out: Floats) -> None:
-        on_mesh = self._on_mesh(band, weights, fields)
+    def add_forces(self, expansion: Expansion, weights: Floats, fields: Floats, out: Floats) -> None:
+        on_mesh = self._on_mesh(expansion, weights, fields)
 
         def gather(task: _Task) -> None:
-            charges, slab = band.channels.charges(weights, fields, task.members), self._grouped(task, on_mesh)
+            charges, slab = expansion.channels.charges(weights, fields, task.members), self._grouped(task, on_mesh)
             for axis in range(3):
                 slopes = self._gathered(task, slab, axis)
                 out[axis, task.members] += np.einsum("pc,pc->p", charges, slopes) / self._spacing
@@ -71,10 +71,10 @@ class Mesh:
         low[0], high[0] = self._cells[0, members[0]], self._cells[0, members[-1]] + ORDER
         return Box(low, high)
 
-    def _on_mesh(self, band: Band, weights: Floats, fields: Floats) -> list[Floats]:
+    def _on_mesh(self, expansion: Expansion, weights: Floats, fields: Floats) -> list[Floats]:
         def spread(task: _Task) -> Patch:
-            slab = np.zeros((band.channels.count // transfer.GROUP, *task.slab.shape, transfer.GROUP))
-            charges = band.channels.charges(weights, fields, task.members)
+            slab = np.zeros((expansion.channels.count // transfer.GROUP, *task.slab.shape, transfer.GROUP))
+            charges = expansion.channels.charges(weights, fields, task.members)
             transfer.spread(self._cells, self._fractions, task.members, charges, task.slab.low, slab)
             return Patch(task.slab, np.moveaxis(slab, 0, 3).reshape(*task.slab.shape, -1))
 
@@ -83,7 +83,7 @@ class Mesh:
             slabs[task.patch].append(slab)
         charges = self._team.map(lambda pair: merged(*pair), zip(slabs, self._boxes, strict=True))
         del slabs
-        return hierarchy.potentials(charges, band.levels(self._diameter), self._team)
+        return hierarchy.potentials(charges, expansion.levels(self._diameter), self._team)
 
     def _grouped(self, task: _Task, on_mesh: list[Floats]) -> Floats:
         values = on_mesh[task.patch][task.slab.inside(self._boxes[task.patch])]

@@ -1,4 +1,4 @@
-"""The separable kernels as one band, whose channels are the four q."""
+"""The separable kernels as Gaussians, whose channels are the four q."""
 
 import math
 from functools import lru_cache
@@ -8,13 +8,13 @@ import numpy as np
 from ..._model.kernels import COUPLINGS
 from ..._support.arrays import Floats, Ints
 from ..._support.jit import compiled
-from .bands import Band, Resolution
+from .expansion import Expansion, Resolution
 
-SPACING = 0.15  # Of √β, at a tolerance of 1e-7.
+_SPACING = 0.15  # Of √β, at a tolerance of 1e-7.
 
 
 @lru_cache(maxsize=16)
-def band(beta: float, tolerance: float, orders: tuple[int, ...] = (0, 1, 2)) -> Band:
+def expansion(beta: float, tolerance: float, orders: tuple[int, ...] = (0, 1, 2)) -> Expansion:
     """The sum over the given n of u_n M_n, by u_n = β⁻³ ∫ tⁿ⁺³ exp(−t) exp(−ts/β) d ln t / (n + 2)!."""
 
     def transform(exponent: float) -> Floats:
@@ -22,10 +22,9 @@ def band(beta: float, tolerance: float, orders: tuple[int, ...] = (0, 1, 2)) -> 
         factors = [t ** (n + 3) * math.exp(-t) / (math.factorial(n + 2) * beta**3) * (n in orders) for n in range(3)]
         return np.tensordot(factors, COUPLINGS, 1)
 
-    resolution = Resolution(tolerance)
+    resolution = Resolution.of(tolerance)
     narrowest = (8.0 - math.log(tolerance)) / beta
-    spacing = SPACING * math.sqrt(beta) * resolution.stretch
-    return Band(_Fields(), transform, spacing, resolution, (0.0, narrowest), 3.0 / beta)
+    return Expansion(_Fields(), transform, _SPACING * math.sqrt(beta), resolution, 3.0 / beta, narrowest)
 
 
 class _Fields:

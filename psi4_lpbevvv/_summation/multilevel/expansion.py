@@ -3,7 +3,7 @@
     kernel = Σ_m exp(−a_m s) f(1)ᵀ C_m f(2)
 
 The f are *channels*, functions of one point. The sum is the trapezoidal rule, in ln a, for the kernel's Laplace
-transform. A *band* is a range of the a_m with one set of channels.
+transform.
 """
 
 import math
@@ -17,6 +17,7 @@ from ..._support.arrays import Floats, Ints
 from .splines import gaussian_stencil
 
 _WIDEST = 0.05  # a·diameter² at which the sum may stop: the r⁻⁶ tail is then right to 2e-5 at the far end.
+_SMOOTHNESS = 0.08  # The largest a·spacing² on any level but the finest.
 
 
 class Channels(Protocol):
@@ -46,59 +47,50 @@ class Gaussian:
 
 @dataclass(frozen=True)
 class Resolution:
-    """What a tolerance comes to, by the measured errors of each step."""
+    """What a tolerance comes to in each step. The factors are measured, against direct sums on molecular grids."""
 
-    tolerance: float
+    stretch: float  # Of the mesh spacing, against that at a tolerance of 1e-7.
+    per_level: int  # Gaussians in each factor of four in a.
+    smallest_strength: float  # Both relative to the largest, for a Gaussian that has its full share.
+    smallest_entry: float
 
-    @property
-    def stretch(self) -> float:
-        """Of a mesh spacing, against that at a tolerance of 1e-7."""
-        return float((self.tolerance / 1e-7) ** (1 / 9))
-
-    @property
-    def smoothness(self) -> float:
-        """The largest a·spacing² that is moved up to a coarser level."""
-        return SMOOTH * self.stretch**2
-
-    @property
-    def per_level(self) -> int:
-        """Gaussians in each factor of four in a."""
-        return math.ceil(-0.55 * math.log10(self.tolerance))
+    @classmethod
+    def of(cls, tolerance: float) -> "Resolution":
+        stretch, per_level = (tolerance / 1e-7) ** (1 / 10), math.ceil(-0.55 * math.log10(tolerance))
+        return cls(stretch, per_level, 0.1 * tolerance, 0.1 * tolerance)
 
 
-SMOOTH = 0.08
+class Expansion:
+    """The Gaussians of a kernel, from the exponent `narrowest` down, for a mesh of `spacing` times the stretch.
 
-
-class Band:
-    """The Gaussians with exponents in (widest, narrowest], for a finest mesh of the given spacing.
-
-    `transform(a)` is the kernel's Laplace transform, per unit of ln a, as a matrix in the channels. `anchor` is
-    an exponent of the rule, so that neighbouring bands share one. `strongest` is where the kernel peaks.
+    `transform(a)` is the kernel's Laplace transform, per unit of ln a, as a matrix in the channels. It peaks
+    near the exponent `strongest`.
     """
 
     def __init__(
         self, channels: Channels, transform: Callable[[float], Floats], spacing: float, resolution: Resolution,
-        exponents: tuple[float, float], strongest: float,
+        strongest: float, narrowest: float,
     ) -> None:  # fmt: skip
-        self.channels, self.spacing = channels, spacing
+        self.channels, self.spacing = channels, spacing * resolution.stretch
         self._transform, self._resolution = transform, resolution
+        self._strongest, self._narrowest = strongest, narrowest
         self._step = math.log(4.0) / resolution.per_level
-        self._strongest, self._peak = strongest, np.linalg.norm(transform(strongest), 2) / strongest**1.5
-        self._widest, self._narrowest = exponents
-        self._gaussians: dict[tuple[int, int], Gaussian] = {}
+        self._peak = self._step * np.linalg.norm(transform(strongest), 2) / strongest**1.5
+        self._gaussians: dict[int, Gaussian] = {}
 
     def levels(self, diameter: float) -> list[list[Gaussian]]:
         """The Gaussians of each level, finest first, for points that lie within this diameter."""
-        widest = max(self._widest, min(_WIDEST / diameter**2, 1e-3 * self._strongest))
+        widest = min(_WIDEST / diameter**2, 1e-3 * self._strongest)
+        smoothness = _SMOOTHNESS * self._resolution.stretch**2
         levels: list[list[Gaussian]] = [[]]
         for m in range(self._index(self._narrowest), self._index(widest), -1):
-            while math.exp(m * self._step) * (self.spacing * 2 ** len(levels)) ** 2 <= self._resolution.smoothness:
+            exponent = math.exp(m * self._step)
+            while exponent * (self.spacing * 2 ** len(levels)) ** 2 <= smoothness:
                 levels.append([])
-            key = (m, len(levels) - 1)
-            if key not in self._gaussians:
-                self._gaussians[key] = self._gaussian(math.exp(m * self._step), self.spacing * 2 ** key[1])
-            if len(self._gaussians[key].strengths):
-                levels[-1].append(self._gaussians[key])
+            if m not in self._gaussians:
+                self._gaussians[m] = self._gaussian(exponent, self.spacing * 2 ** (len(levels) - 1))
+            if len(self._gaussians[m].strengths):
+                levels[-1].append(self._gaussians[m])
         return levels
 
     def _index(self, exponent: float) -> int:
@@ -109,12 +101,9 @@ class Band:
         largest = np.abs(strengths).max()
         # A narrow Gaussian counts by its share of the kernel's integral. A wide one has the tail to itself.
         share = 1.0 if exponent < self._strongest else min(1.0, largest / exponent**1.5 / self._peak)
-        negligible = self._resolution.tolerance / max(share, 1e-300)
-        kept = np.abs(strengths) > EIG * negligible * largest
+        kept = share * np.abs(strengths) > self._resolution.smallest_strength * largest
         stencil = gaussian_stencil(exponent * spacing**2)
-        reach = np.flatnonzero(np.abs(stencil) >= min(1.0, CUT * negligible) * np.abs(stencil).max()).max()
+        large = share * np.abs(stencil) >= self._resolution.smallest_entry * np.abs(stencil).max()
+        reach = np.flatnonzero(large).max(initial=0)
         both_sides = np.concatenate([stencil[reach:0:-1], stencil[: reach + 1]])
         return Gaussian(vectors[:, kept].T.copy(), 2.0 * strengths[kept], both_sides)
-
-EIG=0.1
-CUT=0.1
