@@ -50,9 +50,9 @@ def _system(name: str, given: Any, counterpoise: bool) -> list[Molecule]:
             if isinstance(given, dict):
                 whole = Molecule(**given)
             else:
-                whole = Molecule.from_data(
-                    given if isinstance(given, str) else "\n".join(given), dtype="psi4"
-                )
+                text = given if isinstance(given, str) else "\n".join(given)
+                # Coordinates copied from a web page come with no-break spaces.
+                whole = Molecule.from_data(text.replace("\N{NO-BREAK SPACE}", " "), dtype="psi4")
     except Exception as error:  # QCElemental's errors have no common base.
         raise ValueError(f"molecule {name!r}: {getattr(error, 'message', error)}") from None
     if not counterpoise:

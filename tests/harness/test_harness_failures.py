@@ -121,7 +121,10 @@ def test_too_little_memory_for_psi4(scratch):
 
 def test_too_little_memory_for_the_plugin(scratch):
     chain = {"symbols": ["Ne"] * 40, "geometry": [[0, 0, 6 * n] for n in range(40)]}
-    message = failure(job(chain, basis="sto-3g"), scratch, "resource_error", memory=0.25).error_message
+    request = job(
+        chain, basis="sto-3g", keywords={"lpbevvv_algorithm": "df", "df_basis_lpbevvv": "cc-pv5z-ri"}
+    )
+    message = failure(request, scratch, "resource_error", memory=0.25).error_message
     assert "nonlocal term" in message
 
 
