@@ -11,7 +11,7 @@ from ._evaluation import dispersion
 from ._model.parameters import Parameters, require_positive
 from ._summation import (
     DEFAULT_TOLERANCE,
-    fastest_on_points,
+    chosen,
     require_algorithm,
     require_tolerance,
     summation_on_points,
@@ -60,7 +60,7 @@ def nonlocal_correlation(
     b, c          VV10's b and C
     beta, alpha   β and α of the separable kernels
     rho_cutoff    points with less density than this are left out of E6
-    tolerance     the relative error in E6 that "fmm" aims at
+    tolerance     the error in E6 that "fmm" aims at: in Eh, for a few dozen atoms
     threads       by default Numba's thread count
     ============  ===================================================================
 
@@ -77,10 +77,12 @@ def nonlocal_correlation(
         raise ValueError(f"threads must be a positive integer, not {threads!r}.")
     team = Team(int(threads or numba.get_num_threads()))
     xyz, w, density, slope = _checked(team, points=points, weights=weights, rho=rho, sigma=sigma)
-    algorithm = fastest_on_points(parameters, len(w)) if algorithm is None else str(algorithm).lower()
-    require_algorithm(algorithm, parameters)
+    algorithm = "" if algorithm is None else str(algorithm).lower()
+    if algorithm:
+        require_algorithm(algorithm, parameters)
     if algorithm == "df":
         raise ValueError("The algorithm df needs atoms and a basis, and runs in Psi4 only. Use fmm or direct.")
+    algorithm = chosen(algorithm, parameters, len(w), tolerance)
     with serial_blas():
         summation = summation_on_points(algorithm, parameters, xyz.T, tolerance, team)
         result = dispersion(parameters, summation, w, density, slope, team)
@@ -111,7 +113,7 @@ def _real_array(name: str, value: ArrayLike) -> Floats:
         raise ValueError(f"{name} has NaN or infinite values.")
     if max(-low, high) > _LIMITS[name]:
         raise ValueError(
-            f"{name} reaches {max(-low, high):.3g}, and the limit is {_LIMITS[name]:g}. Check that it is in atomic units."
+            f"{name} reaches {max(-low, high):.3g}, and the limit is {_LIMITS[name]:g}. Is it in atomic units?"
         )
     if name in ("rho", "sigma") and low < _MOST_NEGATIVE * max(1.0, high * 1e-2):
         raise ValueError(f"{name} cannot be negative, and it goes down to {low:.3g}.")

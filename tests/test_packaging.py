@@ -61,9 +61,7 @@ def require(program):
 def files_under(path):
     found = [path] if path.is_file() else path.rglob("*")
     return {
-        file.relative_to(path.parent).as_posix()
-        for file in found
-        if file.is_file() and "__pycache__" not in file.parts
+        file.relative_to(path.parent).as_posix() for file in found if file.is_file() and "__pycache__" not in file.parts
     }
 
 
@@ -82,9 +80,7 @@ class Target:
         (self.site / "borrowed.pth").write_text("\n".join(borrowed))
 
     def pip_install(self, source):
-        run(
-            *PIP, "--python", self.python, "install", "--ignore-installed", *OFFLINE, source, cwd=self.scratch
-        )
+        run(*PIP, "--python", self.python, "install", "--ignore-installed", *OFFLINE, source, cwd=self.scratch)
 
     def files(self):
         return set().union(*(files_under(self.site / name) for name in SOURCES))

@@ -22,8 +22,7 @@ from qcengine.util import temporary_directory
 from ._files import JobFiles
 
 _ERRORS = {
-    error.error_type: error
-    for error in (ConvergenceError, InputError, RandomError, ResourceError, UnknownError)
+    error.error_type: error for error in (ConvergenceError, InputError, RandomError, ResourceError, UnknownError)
 }
 _PATH_VARIABLES = ("PSIPATH", "PSIDATADIR", "NUMBA_CACHE_DIR")
 

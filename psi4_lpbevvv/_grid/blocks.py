@@ -36,6 +36,12 @@ def blocked(points: Floats, weights: Floats) -> tuple[Grid, Ints]:
     return Grid(points.take(order, axis=1), sorted_weights), order
 
 
+@inlined
+def is_empty(row: Floats, block: int) -> bool:
+    """Whether a quantity is zero on a whole block, as it is where there is no density."""
+    return not row[block * BLOCK : (block + 1) * BLOCK].any()
+
+
 @compiled
 def _bisect(points: Floats, order: Ints) -> None:
     """Halve each range along its longest side, at a whole number of blocks: a k-d tree without the tree."""

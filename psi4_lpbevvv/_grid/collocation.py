@@ -104,18 +104,27 @@ def _angular_tables(highest_l: int, pure: bool) -> tuple[Ints, Ints, Ints, Ints,
 
 
 @compiled
-def collocate(basis: Functions, points: Floats, block: int, w: Workspace) -> int:
-    """Fill the workspace for one block, and return how many functions reach it."""
+def nearby(basis: Functions, points: Floats, block: int) -> Ints:
+    """The atoms whose functions may reach a block, by a sphere around its first point."""
     x, y, z = points[0, block * BLOCK :], points[1, block * BLOCK :], points[2, block * BLOCK :]
     radius = 0.0
     for p in range(BLOCK):
         radius = max(radius, (x[p] - x[0]) ** 2 + (y[p] - y[0]) ** 2 + (z[p] - z[0]) ** 2)
+    atoms, count, at = np.empty(len(basis.centres), dtype=np.int64), 0, basis.centres
+    for atom in range(len(at)):
+        distance = np.sqrt((at[atom, 0] - x[0]) ** 2 + (at[atom, 1] - y[0]) ** 2 + (at[atom, 2] - z[0]) ** 2)
+        atoms[count] = atom
+        count += distance < np.sqrt(radius) + np.sqrt(basis.atom_reach[atom])
+    return atoms[:count]
+
+
+@compiled
+def collocate(basis: Functions, points: Floats, block: int, atoms: Ints, w: Workspace) -> int:
+    """Fill the workspace with those functions of some atoms that reach a block, and return their number."""
+    x, y, z = points[0, block * BLOCK :], points[1, block * BLOCK :], points[2, block * BLOCK :]
     rows = 0
-    for atom in range(len(basis.centres)):
+    for atom in atoms:
         cx, cy, cz = basis.centres[atom, 0], basis.centres[atom, 1], basis.centres[atom, 2]
-        bound = np.sqrt(radius) + np.sqrt(basis.atom_reach[atom])
-        if (cx - x[0]) ** 2 + (cy - y[0]) ** 2 + (cz - z[0]) ** 2 > bound * bound:
-            continue
         for p in range(BLOCK):
             dx, dy, dz = x[p] - cx, y[p] - cy, z[p] - cz
             w.offsets[0, p], w.offsets[1, p], w.offsets[2, p] = dx, dy, dz

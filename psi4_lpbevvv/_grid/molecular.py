@@ -26,9 +26,7 @@ class AtomicGrid:
 class MolecularGrid:
     """Atomic grids on `centres`, turned by `axes`, whose columns are the principal axes of the `charges`."""
 
-    def __init__(
-        self, centres: Floats, charges: Floats, axes: Floats, atoms: Sequence[AtomicGrid], team: Team
-    ) -> None:
+    def __init__(self, centres: Floats, charges: Floats, axes: Floats, atoms: Sequence[AtomicGrid], team: Team) -> None:
         self._centres, self._charges, self._axes, self._team = centres, charges, axes, team
         self._adjustments = partition.size_adjustments(np.array([atom.size for atom in atoms]))
         owners = np.repeat(np.arange(len(atoms)), [len(atom.weights) for atom in atoms])

@@ -11,8 +11,8 @@ from .._integrals.shells import Basis
 from .._support.arrays import Floats, Ints, aligned
 from .._support.jit import compiled, inlined
 from .._support.threads import Team
-from .blocks import BLOCK, Grid
-from .collocation import Functions, Workspace, collocate, laid_out, workspace
+from .blocks import BLOCK, Grid, is_empty
+from .collocation import Functions, Workspace, collocate, laid_out, nearby, workspace
 
 _TOLERANCE = 1e-7  # Of a function's value. It moves the energy by about 1e-10 Eh.
 
@@ -98,7 +98,7 @@ def _density(
     rank = factor.shape[1]
     total = np.empty((4, BLOCK))
     for block in range(lane, points.shape[1] // BLOCK, lanes):
-        count = collocate(basis, points, block, w)
+        count = collocate(basis, points, block, nearby(basis, points, block), w)
         if 2 * rank < count:  # Through the occupied orbitals, Dφ takes 2·rank products for each function.
             local = np.empty((count, rank))
             for f in range(count):
@@ -123,7 +123,9 @@ def _fock(
 ) -> Floats:
     half = np.zeros((len(weighted), len(weighted)))
     for block in range(lane, points.shape[1] // BLOCK, lanes):
-        count = collocate(basis, points, block, w)
+        if is_empty(response[0], block):
+            continue
+        count = collocate(basis, points, block, nearby(basis, points, block), w)
         if count:
             _respond(w.values, count, response, block * BLOCK, 0.5, weighted)
             local = np.dot(w.values[0, :count], weighted[:count].T)
@@ -144,7 +146,7 @@ def _forces(
     weighted = np.empty((len(matrix), BLOCK))
     second = ((4, 5, 6), (5, 7, 8), (6, 8, 9))
     for block in range(lane, points.shape[1] // BLOCK, lanes):
-        count, start = collocate(basis, points, block, w), block * BLOCK
+        count, start = collocate(basis, points, block, nearby(basis, points, block), w), block * BLOCK
         if count == 0:
             continue
         _respond(w.values, count, response, start, 1.0, weighted)

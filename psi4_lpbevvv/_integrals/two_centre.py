@@ -33,7 +33,7 @@ def matrices(basis: Basis, beta: float | None, team: Team) -> Floats:
         lambda atom: _atom_rows(atom, basis.centres, expansion, steps, beta or 0.0, _NOTHING, _NOTHING, out),
         reversed(range(len(basis.atoms))),
     )
-    team.map(lambda matrix: _mirror(matrix), out)
+    team.map(_mirror, out)
     return out
 
 

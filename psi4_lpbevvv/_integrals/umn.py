@@ -1,6 +1,6 @@
 """The paper's special functions, which take the place of Boys functions for the kernels u_n.
 
-    U_mn(x, y) = ∫₀^∞ (y/(y + t))^(3/2) θᵐ tⁿ exp(−xθ − t) dt,   θ = yt/(y + t)
+U_mn(x, y) = ∫₀^∞ (y/(y + t))^(3/2) θᵐ tⁿ exp(−xθ − t) dt,   θ = yt/(y + t)
 """
 
 import math

@@ -4,7 +4,7 @@ from typing import Any
 
 from psi4 import core
 
-from .._summation import fastest_on_points, fitting, summation_on_points
+from .._summation import chosen, fitting, multilevel, summation_on_points
 from .._summation.interface import Summation
 from .._support.threads import Team, serial_blas
 from .._term import NonlocalTerm, Stopwatch, bytes_needed
@@ -28,11 +28,21 @@ class Assembly:
             self.fitting_basis = bases.fitting_basis(molecule, settings.fitting_basis) if settings.fitted else None
             self.quadrature = grids.quadrature(molecule, orbital_basis, method.uses_psi4_grid, settings, team)
         points = self.quadrature.grid.size
-        self.algorithm = "df" if settings.fitted else settings.algorithm or fastest_on_points(parameters, points)
+        self.algorithm = "df" if settings.fitted else chosen(settings.algorithm, parameters, points, settings.tolerance)
         self.bytes_needed = bytes_needed(points, self.basis.size, team.size)
+        allowed = _LARGEST_SHARE * core.get_memory()
         if self.fitting_basis:
             self.bytes_needed += fitting.bytes_needed(self.fitting_basis.basis.size, team.size)
-        self._require_memory()
+        elif self.algorithm == "fmm":
+            with self.stopwatch.stage("set-up"), serial_blas():
+                meshes = multilevel.bytes_needed(parameters, settings.tolerance, self.basis.centres, team.size)
+            if settings.algorithm or self.bytes_needed + meshes <= allowed:
+                self.bytes_needed += meshes
+            else:
+                self.algorithm = "direct"
+                core.print_out(f"  psi4_lpbevvv: {meshes / _MIB:.0f} MiB more memory would allow the faster fmm.\n")
+        if self.bytes_needed > allowed:
+            self._refuse_for_memory()
 
     def term(self) -> NonlocalTerm:
         """Build the large parts."""
@@ -45,10 +55,9 @@ class Assembly:
                 summation = summation_on_points(self.algorithm, parameters, points, self.settings.tolerance, team)
             return NonlocalTerm(parameters, self.basis, self.quadrature, summation, team, self.stopwatch)
 
-    def _require_memory(self) -> None:
-        if self.bytes_needed <= _LARGEST_SHARE * core.get_memory():
-            return
-        other_way = ", or set LPBEVVV_ALGORITHM to fmm, which stores no fitting matrices" if self.fitting_basis else ""
+    def _refuse_for_memory(self) -> None:
+        leaner = {"df": "fmm, which stores no fitting matrices", "fmm": "direct, which stores no meshes"}
+        other_way = f", or set LPBEVVV_ALGORITHM to {leaner[self.algorithm]}" if self.algorithm in leaner else ""
         raise MemoryError(
             f"psi4_lpbevvv: the nonlocal term ({self.algorithm}) needs {self.bytes_needed / _MIB:.0f} MiB of Psi4's "
             f"{core.get_memory() / _MIB:.0f} MiB. Raise the memory to at least "

@@ -47,11 +47,10 @@ def fitting_basis(molecule: Any, name: str) -> FittingBasis:
     numbers = atomic_numbers(molecule)
     if name:
         base = _loaded(molecule, name)
-        atoms, pure = [extended(shells, number) for shells, number in zip(base.atoms, numbers, strict=True)], base.pure
-    else:
-        name = f"{versions.default_fitting_basis()} (valence part)"
-        atoms, pure = [_default_shells(number) for number in numbers], True
-    return FittingBasis(Basis(np.array(molecule.geometry()), atoms, pure), f"{name.upper()} + DIFFUSE")
+        atoms = [extended(shells, number) for shells, number in zip(base.atoms, numbers, strict=True)]
+        return FittingBasis(Basis(base.centres, atoms, base.pure), f"{name.upper()} + DIFFUSE")
+    basis = Basis(np.array(molecule.geometry()), [_default_shells(number) for number in numbers])
+    return FittingBasis(basis, f"TRIMMED {versions.default_fitting_basis().upper()} + DIFFUSE")
 
 
 @cache

@@ -69,7 +69,9 @@ def _rebuilt(molecule: Any, radial: int, spherical: int, thin: bool, team: Team)
 def _assembled(molecule: Any, atoms: dict[int, AtomicGrid], team: Team) -> MolecularGrid:
     numbers = atomic_numbers(molecule)
     axes = np.array(_psi4_grid(molecule, _boundless_basis(), 1, 6, _PLAIN).orientation())
-    return MolecularGrid(np.array(molecule.geometry()), np.array(numbers, float), axes, [atoms[n] for n in numbers], team)
+    return MolecularGrid(
+        np.array(molecule.geometry()), np.array(numbers, float), axes, [atoms[n] for n in numbers], team
+    )
 
 
 @cache

@@ -5,7 +5,6 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 from psi4 import ValidationError, core
 from psi4.driver import p4util
@@ -111,26 +110,31 @@ def damping(b: float, c: float) -> tuple[float, float]:
 def read(kernel: str, b: float, c: float) -> Settings:
     """Read and check the options, for a method with this kernel and these parameters."""
     _add_missing()
+    cutoff = core.get_option("SCF", "DFT_VV10_RHO_CUTOFF") or sys.float_info.min
     with as_validation_error():
         parameters = Parameters(
             _choice("LPBEVVV_KERNEL", KERNELS) or kernel, b, c, _number("LPBEVVV_BETA"), _number("LPBEVVV_ALPHA"),
-            max(core.get_option("SCF", "DFT_VV10_RHO_CUTOFF"), sys.float_info.min),
+            require_positive("DFT_VV10_RHO_CUTOFF", cutoff),
         )  # fmt: skip
         algorithm = _choice("LPBEVVV_ALGORITHM", ALGORITHMS)
         if algorithm:
             require_algorithm(algorithm, parameters)
         tolerance = require_tolerance("LPBEVVV_FMM_TOLERANCE", _number("LPBEVVV_FMM_TOLERANCE"))
-    basis = core.get_global_option("DF_BASIS_LPBEVVV").strip()
+    basis = _text("DF_BASIS_LPBEVVV")
     return Settings(parameters, algorithm, tolerance, basis, bool(core.get_option("SCF", "DFT_VV10_POSTSCF")))
 
 
 def _choice(name: str, choices: tuple[str, ...]) -> str:
-    value: str = core.get_global_option(name).strip().lower()
+    value = _text(name).lower()
     if value and value not in choices:
         raise ValueError(f"{name} cannot be {value!r}. Choose one of: {', '.join(choices)}.")
     return value
 
 
 def _number(name: str) -> float:
-    value: Any = core.get_global_option(name)
-    return require_positive(name, value)
+    return require_positive(name, _text(name))
+
+
+def _text(name: str) -> str:
+    """Psi4 also takes `set scf NAME`, and the value must not be lost then."""
+    return str(core.get_option("SCF", name)).strip()

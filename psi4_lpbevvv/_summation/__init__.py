@@ -9,7 +9,8 @@ from .multilevel import MultilevelSum
 
 ALGORITHMS = ("df", "fmm", "direct")
 DEFAULT_TOLERANCE = 1e-7
-_TOLERANCES = (1e-10, 1e-3)
+_TOLERANCES = (1e-9, 1e-3)
+_FINEST_FOR_PAIRS = 1e-7
 
 
 def require_algorithm(algorithm: str, parameters: Parameters) -> None:
@@ -29,9 +30,11 @@ def require_tolerance(name: str, value: object) -> float:
     return tolerance
 
 
-def fastest_on_points(parameters: Parameters, points: int) -> str:
-    """Of the algorithms that need no basis, the one that is quickest for this many points."""
-    return "fmm" if points > (15000 if parameters.separable else 50000) else "direct"
+def chosen(requested: str, parameters: Parameters, points: int, tolerance: float) -> str:
+    """Direct or fmm: the one asked for, or else the faster. Only direct can beat the tables of vv10 and rvv10."""
+    if not parameters.separable and tolerance < _FINEST_FOR_PAIRS:
+        return "direct"
+    return requested or ("fmm" if points > (15_000 if parameters.separable else 50_000) else "direct")
 
 
 def summation_on_points(

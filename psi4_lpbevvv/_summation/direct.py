@@ -45,7 +45,7 @@ class DirectSum:
         if self._parameters.separable:
             sums = self._run(_separable_sums, here, there, len(_N), self._parameters.beta)
             coupling = COUPLINGS[_N, :, _J]
-            self._parts = np.bincount(_N, np.einsum("ki,ip,kp->k", coupling, here[3:], sums))
+            self._parts[:] = np.bincount(_N, np.einsum("ki,ip,kp->k", coupling, here[3:], sums))
             out[:, targets] += 2.0 * np.einsum("ki,kp->ip", coupling, sums)
             return
         eta, mu, omega = fields[0, targets], here[4] / here[5], here[5]

@@ -9,18 +9,20 @@ geometry. The potentials and forces are exact derivatives of this energy.
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from .._grid.blocks import BLOCK
-from .._grid.collocation import Functions, Workspace, collocate, laid_out, workspace
+from .._grid.blocks import BLOCK, is_empty
+from .._grid.collocation import Functions, Workspace, collocate, laid_out, nearby, workspace
 from .._integrals import two_centre
 from .._integrals.shells import Basis
 from .._model.kernels import COUPLINGS
-from .._support.arrays import Floats, Ints
-from .._support.jit import compiled, inlined
+from .._support.arrays import Floats, Ints, aligned
+from .._support.jit import compiled
+from .._support.lines import LINE, add_scaled, load, store
 from .._support.threads import Team
 from .interface import Forces
 
 _SHIFT = 1e-8  # The functions have norms of order one.
 _TOLERANCE = 1e-8
+_ATOMS_AT_ONCE = 3  # Their values on a block stay in the second-level cache.
 
 
 def bytes_needed(functions: int, threads: int) -> int:
@@ -41,11 +43,11 @@ class FittedSum:
         self._parts = np.zeros(3)
 
     def potentials(self, weights: Floats, fields: Floats) -> Floats:
-        dual = self._fit(weights * fields)[1]
-        out = np.empty_like(fields)
+        dual = self._fit(np.multiply(weights, fields, out=aligned(*fields.shape)))[1]
+        out = np.zeros(fields.shape)
         functions, lanes = self._functions, self._team.size
         self._team.map(
-            lambda lane: _expand(lane, lanes, functions, self._points, dual, workspace(functions, 0), out),
+            lambda lane: _expand(lane, lanes, functions, self._points, fields[0], dual, workspace(functions, 0), out),
             range(lanes),
         )
         return out
@@ -73,62 +75,56 @@ class FittedSum:
             lambda lane, lanes: _project(lane, lanes, functions, self._points, sources, workspace(functions, 0))
         )
         fit = cho_solve(self._metric, projections, check_finite=False)
-        rows, pulls = np.ascontiguousarray(fit.T), np.empty((3, *fit.shape))
-        self._team.over_ranges(lambda start, stop: _apply(start, stop, self._kernels, rows, pulls), len(fit), 4096)
-        pulls = pulls @ COUPLINGS
+        pulls = np.array(self._team.map(lambda kernel: (fit.T @ kernel).T, self._kernels)) @ COUPLINGS
         self._parts = np.einsum("fi,nfi->n", fit, pulls)
         return fit, np.ascontiguousarray(cho_solve(self._metric, 2.0 * pulls.sum(axis=0), check_finite=False))
 
 
-# With only four fields, these loops beat BLAS, which spends its time on repacking the wide operand.
-
-
-@compiled
-def _apply(start: int, stop: int, kernels: Floats, fit: Floats, out: Floats) -> None:
-    for n in range(3):
-        for f in range(start, stop):
-            out[n, f, 0], out[n, f, 1], out[n, f, 2], out[n, f, 3] = _four_products(kernels[n, f], fit, 0)
-
-
-@inlined
-def _four_products(row: Floats, fields: Floats, start: int) -> tuple[float, float, float, float]:
-    q0, q1, q2, q3 = fields[0, start:], fields[1, start:], fields[2, start:], fields[3, start:]
-    s0 = s1 = s2 = s3 = 0.0
-    for p in range(len(row)):
-        s0 += row[p] * q0[p]
-        s1 += row[p] * q1[p]
-        s2 += row[p] * q2[p]
-        s3 += row[p] * q3[p]
-    return s0, s1, s2, s3
+# With only four fields, the loops below beat BLAS, which spends its time on repacking the wide operand.
 
 
 @compiled
 def _project(lane: int, lanes: int, basis: Functions, points: Floats, sources: Floats, w: Workspace) -> Floats:
     out = np.zeros((len(w.functions), 4))
     for block in range(lane, points.shape[1] // BLOCK, lanes):
-        for f in range(collocate(basis, points, block, w)):
-            for i, total in enumerate(_four_products(w.values[0, f], sources, block * BLOCK)):
-                out[w.functions[f], i] += total
+        if is_empty(sources[0], block):
+            continue
+        atoms, start = nearby(basis, points, block), block * BLOCK
+        q0, q1, q2, q3 = sources[0, start:], sources[1, start:], sources[2, start:], sources[3, start:]
+        for first in range(0, len(atoms), _ATOMS_AT_ONCE):
+            for f in range(collocate(basis, points, block, atoms[first : first + _ATOMS_AT_ONCE], w)):
+                s0 = s1 = s2 = s3 = 0.0
+                for p in range(BLOCK):
+                    value = w.values[0, f, p]
+                    s0, s1, s2, s3 = s0 + value * q0[p], s1 + value * q1[p], s2 + value * q2[p], s3 + value * q3[p]
+                for i, total in enumerate((s0, s1, s2, s3)):
+                    out[w.functions[f], i] += total
     return out
 
 
 @compiled
-def _expand(lane: int, lanes: int, basis: Functions, points: Floats, dual: Floats, w: Workspace, out: Floats) -> None:
-    total = np.empty((4, BLOCK))
-    for block in range(lane, points.shape[1] // BLOCK, lanes):
-        total.fill(0.0)
-        for f in range(collocate(basis, points, block, w)):
-            g = w.functions[f]
-            d0, d1, d2, d3 = dual[g, 0], dual[g, 1], dual[g, 2], dual[g, 3]
-            for p in range(BLOCK):
-                value = w.values[0, f, p]
-                total[0, p] += d0 * value
-                total[1, p] += d1 * value
-                total[2, p] += d2 * value
-                total[3, p] += d3 * value
-        for i in range(4):
-            for p in range(BLOCK):
-                out[i, block * BLOCK + p] = total[i, p]
+def _expand(
+    lane: int, lanes: int, basis: Functions, points: Floats, eta: Floats, dual: Floats, w: Workspace, out: Floats
+) -> None:
+    """The four potentials of a line of points stay in registers while the functions go by."""
+    size = out.shape[1]
+    for block in range(lane, size // BLOCK, lanes):
+        if is_empty(eta, block):
+            continue
+        atoms = nearby(basis, points, block)
+        for first in range(0, len(atoms), _ATOMS_AT_ONCE):
+            count = collocate(basis, points, block, atoms[first : first + _ATOMS_AT_ONCE], w)
+            for p in range(0, BLOCK, LINE):
+                at = block * BLOCK + p
+                v0, v1, v2, v3 = load(out, at), load(out, at + size), load(out, at + 2 * size), load(out, at + 3 * size)
+                for f in range(count):
+                    g, values = np.uint64(w.functions[f]), load(w.values, f * BLOCK + p)
+                    v0, v1 = add_scaled(v0, dual[g, 0], values), add_scaled(v1, dual[g, 1], values)
+                    v2, v3 = add_scaled(v2, dual[g, 2], values), add_scaled(v3, dual[g, 3], values)
+                store(out, at, v0)
+                store(out, at + size, v1)
+                store(out, at + 2 * size, v2)
+                store(out, at + 3 * size, v3)
 
 
 @compiled
@@ -140,7 +136,7 @@ def _projection_forces(
     for block in range(lane, points.shape[1] // BLOCK, lanes):
         start = block * BLOCK
         q0, q1, q2, q3 = sources[0, start:], sources[1, start:], sources[2, start:], sources[3, start:]
-        for f in range(collocate(basis, points, block, w)):
+        for f in range(collocate(basis, points, block, nearby(basis, points, block), w)):
             g = w.functions[f]
             d0, d1, d2, d3 = dual[g, 0], dual[g, 1], dual[g, 2], dual[g, 3]
             for axis in range(3):

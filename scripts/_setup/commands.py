@@ -16,9 +16,7 @@ EXTRAS = ("benchmarks", "harness", "paper", "qcfractal", "test")
 
 def setup(arguments: list[str]) -> None:
     parser = _parser("setup", "Set up whatever is missing, and print the folder of the environment.")
-    parser.add_argument(
-        "--extra", action="append", default=[], choices=EXTRAS, help="install these dependencies too"
-    )
+    parser.add_argument("--extra", action="append", default=[], choices=EXTRAS, help="install these dependencies too")
     options = parser.parse_args(arguments)
     print(_prepare(options.psi4, options.extra))
 
@@ -36,9 +34,7 @@ def run(arguments: list[str]) -> None:
 
 def test(arguments: list[str]) -> None:
     parser = _parser("test", "Set up whatever is missing, then run the tests. Other arguments go to pytest.")
-    parser.add_argument(
-        "--qcfractal", action="store_true", help="install QCFractal and PostgreSQL, test them too"
-    )
+    parser.add_argument("--qcfractal", action="store_true", help="install QCFractal and PostgreSQL, test them too")
     parser.add_argument("--no-psi4", action="store_true", help="test tests/core under NumPy 2, without Psi4")
     options, rest = parser.parse_known_args(arguments)
     if options.no_psi4:

@@ -36,8 +36,7 @@ _ADD_HOST_SITES = (
 
 # A current Psi4 gives its subtasks to QCEngine, which takes the first psi4 on PATH for the running one.
 _LEAD_PATH = (
-    "import os, sys; "
-    "os.environ['PATH'] = os.pathsep.join(dict.fromkeys([sys.prefix + '/bin', *os.get_exec_path()]))"
+    "import os, sys; os.environ['PATH'] = os.pathsep.join(dict.fromkeys([sys.prefix + '/bin', *os.get_exec_path()]))"
 )
 
 _PROBE = """
@@ -105,15 +104,9 @@ def _update(folder: Path, psi4: Psi4 | None, extras: set[str]) -> None:
     base = psi4.python if psi4 else Path(sys.executable)
     facts = _probe(base)
     if facts["version"] < [3, 10]:
-        raise SetupError(
-            f"the plugin needs Python 3.10 or later, and {base} is older.\n\n{host.HOW_TO_GET_PSI4}"
-        )
+        raise SetupError(f"the plugin needs Python 3.10 or later, and {base} is older.\n\n{host.HOW_TO_GET_PSI4}")
     moved = any(record.get(key, wanted[key]) != wanted[key] for key in ("psi4", "folder"))
-    if (
-        moved
-        or not succeeds(python, "-m", "pip", "--version")
-        or _probe(python)["version"] != facts["version"]
-    ):
+    if moved or not succeeds(python, "-m", "pip", "--version") or _probe(python)["version"] != facts["version"]:
         _create(folder, base, psi4)
     _write_record(folder, {**wanted, "extras": record.get("extras", []), "fingerprint": "unfinished"})
 
@@ -138,11 +131,7 @@ def _create(folder: Path, base: Path, psi4: Psi4 | None) -> None:
         return
     if not _has_ensurepip(base):
         self_contained = psi4 is not None and psi4.is_legacy
-        if (
-            self_contained
-            and _probe(base)["version"] == [*sys.version_info[:2]]
-            and _has_ensurepip(sys.executable)
-        ):
+        if self_contained and _probe(base)["version"] == [*sys.version_info[:2]] and _has_ensurepip(sys.executable):
             base = Path(sys.executable)
         else:
             debian.install("python3-venv")

@@ -78,9 +78,7 @@ def _check_program() -> None:
 @contextmanager
 def _workspace(kept: Path | None) -> Iterator[Path]:
     with ExitStack() as stack:
-        folder = (
-            kept or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="qcfractal-")))
-        ).resolve()
+        folder = (kept or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="qcfractal-")))).resolve()
         folder.mkdir(parents=True, exist_ok=True)
         if any(folder.iterdir()) and not (folder / "lock").exists():
             raise RunError(f"{folder} holds other files. Give --folder a new or empty folder.")

@@ -22,9 +22,7 @@ QCENGINE = [
 
 def output_of(command, folder, **variables):
     environment = {name: value for name, value in os.environ.items() if name != "LPBEVVV_NO_AUTOREGISTER"}
-    done = subprocess.run(
-        command, cwd=folder, env=environment | variables, capture_output=True, text=True, check=False
-    )
+    done = subprocess.run(command, cwd=folder, env=environment | variables, capture_output=True, text=True, check=False)
     assert (done.returncode, done.stderr) == (0, "")
     return done.stdout
 

@@ -121,9 +121,7 @@ def test_too_little_memory_for_psi4(scratch):
 
 def test_too_little_memory_for_the_plugin(scratch):
     chain = {"symbols": ["Ne"] * 40, "geometry": [[0, 0, 6 * n] for n in range(40)]}
-    request = job(
-        chain, basis="sto-3g", keywords={"lpbevvv_algorithm": "df", "df_basis_lpbevvv": "cc-pv5z-ri"}
-    )
+    request = job(chain, basis="sto-3g", keywords={"lpbevvv_algorithm": "df", "df_basis_lpbevvv": "cc-pv5z-ri"})
     message = failure(request, scratch, "resource_error", memory=0.25).error_message
     assert "nonlocal term" in message
 
@@ -195,9 +193,7 @@ def test_task_config_reaches_psi4_and_jobs_do_not_mix(scratch, tmp_path):
     kept.mkdir()
     first = job(method="hf", keywords={"scf_type": "pk"})
     with ThreadPoolExecutor() as pool:
-        messy = pool.submit(
-            compute, first, ncores=2, memory=0.75, scratch_directory=str(kept), scratch_messy=True
-        )
+        messy = pool.submit(compute, first, ncores=2, memory=0.75, scratch_directory=str(kept), scratch_messy=True)
         tidy = pool.submit(compute, job(method="hf"), scratch_directory=str(scratch))
     assert "2 Threads,    768 MiB Core" in messy.result().stdout
     assert "1 Threads,   1024 MiB Core" in tidy.result().stdout

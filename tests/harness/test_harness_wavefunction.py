@@ -38,9 +38,7 @@ def basis_values(basis, centres, points):
             (l,), a = shell.angular_momentum, np.array(shell.exponents)
             norms = (2 * a / np.pi) ** 0.75 * (4 * a) ** (l / 2) / np.sqrt([1, 1, 3][l])
             radial = np.exp(-np.outer(x * x + y * y + z * z, a)) @ (norms * shell.coefficients[0])
-            values += [
-                radial * part for part in angular_parts(x, y, z, l, shell.harmonic_type == "spherical")
-            ]
+            values += [radial * part for part in angular_parts(x, y, z, l, shell.harmonic_type == "spherical")]
     return np.array(values).T
 
 
@@ -61,8 +59,7 @@ def test_wavefunction_and_properties_agree_with_quadrature(method, spherical):
     assert not wfn.restricted
     for spin, electrons in (("a", 2), ("b", 0)):
         orbitals, occupations, density, fock, eigenvalues = (
-            getattr(wfn, f"scf_{name}_{spin}")
-            for name in ("orbitals", "occupations", "density", "fock", "eigenvalues")
+            getattr(wfn, f"scf_{name}_{spin}") for name in ("orbitals", "occupations", "density", "fock", "eigenvalues")
         )
         assert_allclose(orbitals.T @ overlap @ orbitals, np.eye(len(eigenvalues)), atol=2e-3)
         assert occupations.tolist() == [1] * electrons + [0] * (len(eigenvalues) - electrons)

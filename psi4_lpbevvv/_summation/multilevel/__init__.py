@@ -1,8 +1,8 @@
 """Multilevel summation on B-spline meshes: the O(N) algorithm that the options call fmm.
 
 The kernel is a sum of Gaussians (expansion). The points are spread on the occupied parts of a mesh (patches,
-transfer), and each Gaussian is applied on the coarsest mesh that resolves it (hierarchy). The separable
-kernels are smooth, so there is no near field. Every step has its transpose on the way back, so the potentials are the exact
+transfer), and each Gaussian is applied on the coarsest mesh that resolves it (hierarchy). The separable kernels are
+smooth, so there is no near field. Every step has its transpose on the way back, so the potentials are the exact
 derivatives of the computed energy.
 """
 
@@ -16,20 +16,38 @@ from ..._support.threads import Team
 from ..direct import DirectSum
 from ..interface import Forces, occupied
 from . import pairs, separable
-from .mesh import Mesh
+from .expansion import Expansion
+from .mesh import LONGEST_PATCH, Mesh
+from .splines import ORDER
+
+_REACH = 10.0  # In bohr: how far from the atoms the density stays above the cut-off.
+
+
+def bytes_needed(parameters: Parameters, tolerance: float, centres: Floats, threads: int) -> int:
+    """An estimate for a molecule: a few copies of its meshes, and each thread's convolution of one patch."""
+    expansion = _expansion(parameters, tolerance)
+    side = 2.0 * _REACH + ORDER * expansion.spacing
+    nodes = min(np.prod(np.ptp(centres, axis=0) + side), len(centres) * side**3) / expansion.spacing**3
+    rows = sum(len(gaussian.strengths) for gaussian in expansion.levels(side)[0])
+    channels, patch = expansion.channels.count, float(LONGEST_PATCH + ORDER) ** 3
+    in_use = rows * min(nodes, threads * patch) + 2 * threads * channels * min(nodes, 4 * patch)
+    return int(8 * (3 * channels * nodes + in_use))
+
+
+def _expansion(parameters: Parameters, tolerance: float) -> Expansion:
+    if parameters.separable:
+        return separable.expansion(parameters.beta, tolerance)
+    return pairs.expansion(parameters.kernel, parameters.b, parameters.c, tolerance)
 
 
 class MultilevelSum:
-    """The sum for all four kernels, to a relative tolerance. `points` is (3, point)."""
+    """The sum for all four kernels, to a tolerance. `points` is (3, point)."""
 
     def __init__(self, parameters: Parameters, points: Floats, tolerance: float, team: Team) -> None:
         self._points, self._team = np.ascontiguousarray(points.T), team
         self._parameters, self._tolerance = parameters, tolerance
         self._direct = DirectSum(parameters, points, team)
-        if parameters.separable:
-            self._expansion = separable.expansion(parameters.beta, tolerance)
-        else:
-            self._expansion = pairs.expansion(parameters.kernel, parameters.b, parameters.c, tolerance)
+        self._expansion = _expansion(parameters, tolerance)
         self._last = np.zeros(0), np.zeros((4, 0))
 
     def potentials(self, weights: Floats, fields: Floats) -> Floats:

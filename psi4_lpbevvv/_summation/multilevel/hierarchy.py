@@ -28,7 +28,9 @@ def potentials(charges: list[Patch], levels: list[list[Gaussian]], team: Team) -
             [Patch(patch.box, values) for patch, values in zip(hierarchy[at], results[at], strict=True)]
             for at in (level, level + 1)
         )
-        team.map(lambda pair: _prolong(*pair), [(coarse[p], patch) for p, patch in zip(parents[level], fine, strict=True)])
+        team.map(
+            lambda pair: _prolong(*pair), [(coarse[p], patch) for p, patch in zip(parents[level], fine, strict=True)]
+        )
     return results[0]
 
 
@@ -113,7 +115,8 @@ def _coarser(patches: list[Patch], team: Team) -> tuple[list[Patch], list[int]]:
     if len(halved) == 1:
         return halved, [0]
     centres = np.array([(patch.box.low + patch.box.high) // 2 for patch in halved]).T.copy()
-    coarse, parents = [], [0] * len(patches)
+    coarse: list[Patch] = []
+    parents = [0] * len(patches)
     for members, _ in clusters(centres, np.arange(len(patches)), _CLUSTER):
         for member in members:
             parents[member] = len(coarse)

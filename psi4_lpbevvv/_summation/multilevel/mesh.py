@@ -11,7 +11,7 @@ from .expansion import Expansion
 from .patches import Box, Patch, clusters, enclosing, merged
 from .splines import ORDER
 
-_LONGEST_PATCH = 64
+LONGEST_PATCH = 64
 _POINTS_PER_TASK = 40000
 
 
@@ -35,7 +35,7 @@ class Mesh:
             len(points),
             1 << 18,
         )
-        groups = clusters(self._cells, active, _LONGEST_PATCH)
+        groups = clusters(self._cells, active, LONGEST_PATCH)
         self._boxes = [Box(box.low, box.high + ORDER - 1) for _, box in groups]
         self._diameter = spacing * float(np.linalg.norm(enclosing(self._boxes).shape))
         runs = team.map(lambda g: transfer.sorted_by_cell(self._cells, g[0], g[1].low, g[1].high), groups)

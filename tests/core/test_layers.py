@@ -1,0 +1,30 @@
+"""Imports point downwards only, and only the adapter knows Psi4."""
+
+import ast
+from importlib.util import resolve_name
+
+import pytest
+
+from references import ROOT
+
+LAYERS = ["_support", "_model", "_integrals", "_grid", "_summation", "_evaluation", "_term", "_arrays", "_psi4"]
+MODULES = [path.relative_to(ROOT) for path in sorted((ROOT / "psi4_lpbevvv").rglob("*.py"))]
+
+
+def imports(path):
+    package = ".".join(path.parent.parts)
+    for node in ast.walk(ast.parse((ROOT / path).read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_layer_imports_only_from_below(layer):
+    files = [path for path in MODULES if path.parts[1].removesuffix(".py") == layer]
+    names = {tuple(name.split(".")[:2]) for path in files for name in imports(path)}
+    assert files
+    assert {name[1] for name in names if name[0] == "psi4_lpbevvv"} <= set(LAYERS[: LAYERS.index(layer) + 1])
+    assert not {name[0] for name in names} & ({"qcengine", "qcengine_lpbevvv"} | ({"psi4"} - {layer[1:]}))
