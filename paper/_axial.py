@@ -4,6 +4,7 @@ Between the atoms the gradient of the density vanishes, and η and μ peak in a 
 Atom-centred grids hit or miss it as r changes, which bends the curves. Here the points crowd into it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,11 +41,11 @@ class Rings:
         ]
 
 
-def rings(dimer: Any, across: int, along: int) -> Rings:
-    """A Gauss–Legendre grid in prolate spheroidal coordinates, for this wavefunction of the dimer."""
-    half = dimer.molecule().z(1) / 2
+def rings(r: float, rho_on_axis: Callable[[Floats], Floats], across: int, along: int) -> Rings:
+    """A Gauss–Legendre grid in prolate spheroidal coordinates (ξ, τ), densest at the saddle point of ρ(z)."""
+    half = r / 2
     axis = np.linspace(-0.5, 0.5, 201)
-    saddle = axis[density(dimer, np.zeros_like(axis), half * (1 + axis))[0].argmin()]
+    saddle = axis[rho_on_axis(half * (1 + axis)).argmin()]
 
     nodes, weights = leggauss(across)
     limit = np.arccosh(1 + _REACH / half)

@@ -27,9 +27,7 @@ _ORBITAL_FILE = 180  # Where Psi4 looks for `guess read`.
 
 def parser(description: str | None, long_run: bool = True) -> argparse.ArgumentParser:
     result = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
-    result.add_argument(
-        "--output", type=Path, default=HERE / "results", help="folder for the table and the plot"
-    )
+    result.add_argument("--output", type=Path, default=HERE / "results", help="folder for the table and the plot")
     if long_run:
         result.add_argument("--cache", type=Path, default=HERE / "cache", help="folder for the resume files")
         result.add_argument("--threads", type=int, default=1, help="for Psi4 (default: %(default)s)")

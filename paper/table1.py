@@ -40,16 +40,16 @@ Wells = dict[str, Well]
 
 @dataclass(frozen=True)
 class Protocol:
-    """How the curves are computed. A dimer with krypton or xenon has fitted two-electron integrals."""
+    """How the curves are computed."""
 
     basis: str = "aug-cc-pvtz"
     heavy_basis: str = "def2-tzvppd"
     grid: Sequence[int] = (99, 302)
     nonlocal_grid: Sequence[int] = (24, 48)
 
-    def options(self, atoms: Sequence[str]) -> Settings:
+    def options(self) -> Settings:
         return {
-            "scf_type": "df" if HEAVY.intersection(atoms) else "pk",
+            "scf_type": "pk",  # Fitted integrals deepen the well of HeKr by 13 µEh.
             "df_scf_guess": False,
             "e_convergence": 1e-9,
             "d_convergence": 1e-7,
@@ -69,8 +69,7 @@ def published() -> dict[str, Wells]:
     for row in csv.DictReader(line for line in lines if not line.startswith("#")):
         r, depth = float(row["r_vv10"]), float(row["depth_vv10"])
         result[row["dimer"]] = {
-            k: Well(r + float(row.get(f"dr_{k}", 0)), depth + float(row.get(f"ddepth_{k}", 0)))
-            for k in KERNELS
+            k: Well(r + float(row.get(f"dr_{k}", 0)), depth + float(row.get(f"ddepth_{k}", 0))) for k in KERNELS
         }
     return result
 
@@ -96,21 +95,20 @@ class Curves:
             else:
                 return wells
             points[r] = self.interaction(r)
-        raise RuntimeError(
-            f"{''.join(self.atoms)} has no minimum between {min(points)} and {max(points)} bohr."
-        )
+        raise RuntimeError(f"{''.join(self.atoms)} has no minimum between {min(points)} and {max(points)} bohr.")
 
     def interaction(self, r: float) -> dict[str, float]:
         """In microhartree."""
         key = {"atoms": self.atoms, "r": r, "bases": self._bases, "rings": self.protocol.nonlocal_grid}
-        return self.cache.get({**key, **self.protocol.options(self.atoms)}, partial(self._compute, r))
+        return self.cache.get({**key, **self.protocol.options()}, partial(self._compute, r))
 
     def _compute(self, r: float) -> dict[str, float]:
         a, b = self.atoms
         parts = {(a, b): 1, (a, "@" + b): -2} if a == b else {(a, b): 1, (a, "@" + b): -1, ("@" + a, b): -1}
         semilocal = sum(count * self._scf(atoms, r) for atoms, count in parts.items())
         energies = dict.fromkeys(KERNELS, semilocal)
-        rings = _axial.rings(self._wavefunctions[a, b], *self.protocol.nonlocal_grid)
+        dimer = self._wavefunctions[a, b]
+        rings = _axial.rings(r, lambda z: _axial.density(dimer, 0 * z, z)[0], *self.protocol.nonlocal_grid)
         for atoms, count in parts.items():
             density = rings.points(*_axial.density(self._wavefunctions[atoms], rings.radius, rings.z))
             for kernel in KERNELS:
@@ -123,7 +121,7 @@ class Curves:
         """The energy without the nonlocal term, starting from the orbitals at the last distance."""
         molecule = psi4.geometry(f"{atoms[0]} 0 0 0\n{atoms[1]} 0 0 {r}\nunits bohr\nno_com\nno_reorient")
         psi4.basis_helper("\n".join(f"assign {a} {name}" for a, name in self._bases.items()), name="noble")
-        options = {**self.protocol.options(self.atoms), "basis": "noble"}
+        options = {**self.protocol.options(), "basis": "noble"}
         self._wavefunctions[atoms] = _common.scf("lpbevv", molecule, options, self._wavefunctions.get(atoms))
         return float(psi4.variable("CURRENT ENERGY") - psi4.variable("DFT VV10 ENERGY"))
 
@@ -209,18 +207,14 @@ def main() -> None:
     from tqdm import tqdm
 
     paper, parser = published(), _common.parser(__doc__)
-    parser.add_argument(
-        "--dimers", nargs="+", choices=paper, default=list(paper), metavar="DIMER", help="as NeAr"
-    )
+    parser.add_argument("--dimers", nargs="+", choices=paper, default=list(paper), metavar="DIMER", help="as NeAr")
     parser.add_argument("--basis", default=Protocol.basis, help="for He to Ar (default: %(default)s)")
     parser.add_argument("--heavy-basis", default=Protocol.heavy_basis, help="for Kr and Xe (default: %(default)s)")
     for name, default, sizes in (
         ("--grid", Protocol.grid, ("RADIAL", "SPHERICAL")),
         ("--nonlocal-grid", Protocol.nonlocal_grid, ("ACROSS", "ALONG")),
     ):
-        parser.add_argument(
-            name, nargs=2, type=int, default=default, metavar=sizes, help="(default: %(default)s)"
-        )
+        parser.add_argument(name, nargs=2, type=int, default=default, metavar=sizes, help="(default: %(default)s)")
     args = parser.parse_args()
     protocol = Protocol(args.basis, args.heavy_basis, args.grid, args.nonlocal_grid)
     with _common.psi4_session(args, "table1") as cache:
@@ -229,9 +223,7 @@ def main() -> None:
             for dimer in tqdm(args.dimers, unit="dimer")
         }
     caption = f"Psi4 {psi4.__version__}, {protocol}. Bohr and µEh; the paper's values are in brackets."
-    _common.publish(
-        args.output, "table1", [caption, *comparison(ours, paper), claims(ours)], plot(ours, paper)
-    )
+    _common.publish(args.output, "table1", [caption, *comparison(ours, paper), claims(ours)], plot(ours, paper))
 
 
 if __name__ == "__main__":
