@@ -53,8 +53,6 @@ class ScfHook:
         with self._assembly.stopwatch.stage("gradient"):
             gradient = core.Matrix.from_array(term.gradient(self._density_matrix()), "Nonlocal Gradient")
         gradient.symmetrize_gradient(self._psi4.molecule())
-        self._psi4.set_variable("DFT VV10 GRADIENT", gradient)
-        core.set_variable("DFT VV10 GRADIENT", gradient)
         report.print_gradient(self._assembly, gradient)
         self.differentiated = True
         return gradient

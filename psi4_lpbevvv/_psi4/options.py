@@ -56,10 +56,8 @@ def register() -> None:
 
 
 def _add_missing() -> None:
-    if missing := _DEFAULTS.keys() - core.get_global_option_list():
-        with versions.global_options() as options:
-            for name in sorted(missing):
-                options.add_str_i(name, _DEFAULTS[name], "")
+    if _DEFAULTS.keys() - core.get_global_option_list():
+        versions.add_text_options(_DEFAULTS)
 
 
 @contextmanager
@@ -136,5 +134,4 @@ def _number(name: str) -> float:
 
 
 def _text(name: str) -> str:
-    """Psi4 also takes `set scf NAME`, and the value must not be lost then."""
-    return str(core.get_option("SCF", name)).strip()
+    return str(core.get_global_option(name)).strip()

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from psi4 import ManagedMethodError, ValidationError, core
-from psi4.driver import p4util
+from psi4.driver import driver_cbs, p4util
 from psi4.driver.procrouting import dft, proc, procedures
 
 from . import methods, refusals, versions
@@ -28,12 +28,17 @@ def register() -> None:
         procedures["gradient"][method.name] = select_gradient
         procedures["properties"][method.name] = _run_properties
         procedures["energy"].setdefault("td-" + method.name, _run_excited_states)
+        driver_cbs.VARH[method.name] = {method.name: _energy_variable(method)}  # For basis-set extrapolation.
     for driver, table in procedures.items():
         if "scf" in table:
             table["scf"] = _with_user_functionals(driver, table["scf"])
-    for name in ("sapt(dft)", "dft-d4(sapt)", "sapt(dft)-d4"):
-        if name in procedures["energy"]:
-            procedures["energy"][name] = _without_our_functionals(procedures["energy"][name])
+    for name, procedure in procedures["energy"].items():
+        if "sapt" in name and "dft" in name:
+            procedures["energy"][name] = _without_our_functionals(procedure)
+
+
+def _energy_variable(method: methods.Method) -> str:
+    return f"{method.name.upper()} TOTAL ENERGY"
 
 
 def _run_energy(name: str, **kwargs: Any) -> Any:
@@ -100,6 +105,9 @@ def _run(driver: str, method: methods.Method, procedure: Procedure, name: str, k
         wavefunction = procedure(name, **kwargs)
         if not wavefunction.has_variable("LPBEVVV E6 ENERGY"):
             raise versions.unsupported("its SCF did not call the plugin")
+        if given is None:
+            for store in (core, wavefunction):
+                store.set_variable(_energy_variable(method), core.variable("CURRENT ENERGY"))
         if hook := hook_of(wavefunction):
             hook.release()
             if driver == "gradient" and not hook.differentiated:

@@ -58,19 +58,17 @@ def option(module: str, name: str, default: Any) -> Any:
     return core.get_option(module, name) if name in core.get_global_option_list() else default
 
 
-@contextlib.contextmanager
-def global_options() -> Iterator[Any]:
-    """Psi4's options, open to new global ones. Psi4 1.11 deprecates this, and has nothing in its place."""
+def add_text_options(defaults: dict[str, str]) -> None:
+    """Add global options. Psi4 1.11 deprecates the switch for that, and has nothing in its place."""
     options = core.get_options()
     if not hasattr(options, "set_read_globals"):
         raise unsupported("it no longer lets Python add options")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*set_read_globals")
         options.set_read_globals(True)
-        try:
-            yield options
-        finally:
-            options.set_read_globals(False)
+        for name, default in defaults.items():
+            options.add_str_i(name, default, "")
+        options.set_read_globals(False)
 
 
 def default_fitting_basis() -> str:

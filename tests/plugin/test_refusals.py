@@ -1,0 +1,166 @@
+"""What is refused: before the SCF starts, by name, and without harm to the next job."""
+
+import psi4
+import pytest
+from psi4.driver.procrouting import dft, proc
+
+from psi4_jobs import HYDROGEN, WATER, energy, output, prepare, wavefunction
+from psi4_lpbevvv._psi4 import methods, versions
+
+WATCHED = ("REFERENCE", "GUESS", "E_CONVERGENCE", "D_CONVERGENCE", "DFT_OMEGA", "DFT_VV10_B")
+USER_FUNCTIONAL = {"name": "mine-fast", "xc_functionals": {"GGA_XC_VV10": {}}}
+
+
+def refused(message, call, error=psi4.ValidationError):
+    def state():
+        return [(psi4.core.get_option("SCF", o), psi4.core.has_option_changed("SCF", o)) for o in WATCHED]
+
+    before, iterations = state(), output().count("iter ")
+    with pytest.raises(error, match=message):
+        call()
+    assert output().count("iter ") == iterations
+    assert state() == before
+
+
+def needs_option(name):
+    return pytest.mark.skipif(name not in psi4.core.get_global_option_list(), reason=f"this Psi4 has no {name}")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"lpbevvv_kernel": "vdw"}, "LPBEVVV_KERNEL.*vvv_raw"),
+        ({"lpbevvv_algorithm": "fft"}, "LPBEVVV_ALGORITHM.*fmm"),
+        ({"df_basis_lpbevvv": "no-such-basis"}, "no-such-basis.*fmm"),
+        ({"lpbevvv_beta": -1}, "LPBEVVV_BETA must be a positive"),
+        ({"lpbevvv_alpha": 0.0}, "LPBEVVV_ALPHA must be a positive"),
+        ({"lpbevvv_beta": "nan"}, "LPBEVVV_BETA must be a positive"),
+        ({"lpbevvv_beta": "wide"}, "LPBEVVV_BETA must be a positive"),
+        ({"lpbevvv_fmm_tolerance": 0.5}, "LPBEVVV_FMM_TOLERANCE must lie between"),
+        ({"dft_vv10_b": -2.0}, "DFT_VV10_B must be a positive"),
+        ({"dft_vv10_c": 0.0}, "DFT_VV10_C must be a positive"),
+        ({"dft_omega": 0.0}, "DFT_OMEGA must be a positive"),
+        ({"dft_vv10_rho_cutoff": -1.0}, "DFT_VV10_RHO_CUTOFF"),
+        ({"nl_dispersion_parameters": [5.0, -1.0]}, "NL_DISPERSION_PARAMETERS must be a positive"),
+        ({"nl_dispersion_parameters": [5.0], "dft_vv10_b": 5.0}, "either NL_DISPERSION_PARAMETERS"),
+        ({"dft_vv10_spherical_points": 100}, "Lebedev"),
+        ({"dft_vv10_radial_points": 0}, "DFT_VV10_RADIAL_POINTS must be positive"),
+        ({"lpbevvv_kernel": "rvv10", "lpbevvv_algorithm": "df"}, "separable"),
+        ({"soscf": True}, "SOSCF"),
+        ({"stability_analysis": "check"}, "Stability analysis"),
+        ({"reference": "rohf"}, "ROHF"),
+        pytest.param({"tdscf_states": [2]}, "TDDFT", marks=needs_option("TDSCF_STATES")),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_bad_options(options, message):
+    prepare(HYDROGEN, **{"reference": "rhf", **options})
+    refused(message, lambda: psi4.energy("lpbevvv"))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: psi4.energy("td-lpbevvv"), "TDDFT"),
+        (lambda: psi4.properties("lpbevvv", properties=["dipole_polarizabilities"]), "CPHF"),
+        (
+            lambda: psi4.properties("scf", dft_functional=USER_FUNCTIONAL, properties=["DIPOLE_POLARIZABILITIES"]),
+            "CPHF",
+        ),
+        (lambda: psi4.energy("b3lyp-fast"), "b3lyp has no VV10 term"),
+        (lambda: psi4.energy("hf-fast"), "hf has no VV10 term"),
+        (lambda: dft.build_superfunctional("LPBEVVV", True), "cannot hold the nonlocal term"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_routes_without_the_term(call, message):
+    prepare(HYDROGEN)
+    refused(message, call)
+
+
+def test_open_orbital_optimizer(monkeypatch):
+    """Few builds accept the option, so this one is made to report it."""
+    real = versions.option
+    monkeypatch.setattr(versions, "option", lambda *key: "OOO" if "ORBITAL_OPTIMIZER_PACKAGE" in key else real(*key))
+    prepare(HYDROGEN)
+    refused("OpenOrbitalOptimizer", lambda: psi4.energy("lpbevvv"))
+
+
+def test_analytic_hessians():
+    prepare(HYDROGEN)
+    refused("dertype|derivative", lambda: psi4.hessian("lpbevvv", dertype=2), psi4.PsiException)
+    refused("Hessian", lambda: psi4.procedures["hessian"]["scf"]("scf", dft_functional="lpbevvv"))
+
+
+def test_sapt_dft():
+    prepare("He\n--\nHe 1 3", sapt_dft_functional="lpbevvv")
+    refused(r"SAPT\(DFT\)", lambda: psi4.energy("sapt(dft)"))
+
+
+def test_response_of_a_finished_wavefunction():
+    finished = wavefunction("lpbevvv", HYDROGEN, save_jk=True)
+    refused("response", lambda: finished.cphf_solve([finished.Ca()], 1e-4, 10, 0))
+    refused("Hessian", lambda: psi4.core.scfhess(finished))
+
+
+def test_gradient_of_another_methods_wavefunction():
+    other = wavefunction("pbe", HYDROGEN)
+    refused("ref_wfn", lambda: psi4.gradient("lpbevvv", ref_wfn=other))
+
+
+def test_element_that_the_auxiliary_basis_lacks():
+    prepare("K\nH 1 2.2", basis="def2-svp", df_basis_lpbevvv="cc-pvdz-jkfit")
+    refused("cc-pvdz-jkfit.* K.*fmm", lambda: psi4.energy("lpbevvv"))
+
+
+def test_fit_that_exceeds_the_memory_points_to_fmm():
+    prepare("\n".join(f"Li 0 0 {3 * i}" for i in range(8)), dft_vv10_radial_points=10)
+    psi4.core.set_memory_bytes(40 * 2**20, True)
+    refused("MiB.*fmm", lambda: psi4.energy("lpbevvv"), MemoryError)
+
+
+def test_rvv10_functional_whose_base_libxc_lacks(monkeypatch):
+    missing = methods.OwnMethod("scan-rvv10", "rvv10", 15.7, "MGGA_X_NOT_IN_LIBXC", "MGGA_C_SCAN", "")
+    monkeypatch.setitem(methods.METHODS, "scan-rvv10", missing)
+    prepare(HYDROGEN)
+    refused("MGGA_X_NOT_IN_LIBXC.*lacks", lambda: psi4.energy("scan-rvv10"))
+
+
+def test_psi4_that_misreads_numpy_arrays(monkeypatch):
+    prepare(HYDROGEN)
+    monkeypatch.setattr(versions, "_reads_numpy_arrays", lambda: False)
+    refused("numpy<2", lambda: psi4.energy("lpbevvv"))
+
+
+def test_unknown_psi4_without_a_function_that_we_wrap(monkeypatch):
+    prepare(HYDROGEN)
+    monkeypatch.delattr(proc, "scf_wavefunction_factory")
+    refused("scf_wavefunction_factory is gone", lambda: psi4.energy("lpbevvv"))
+
+
+def test_unknown_psi4_that_goes_round_the_factory(monkeypatch):
+    prepare(HYDROGEN)
+    monkeypatch.setattr(proc, "scf_wavefunction_factory", proc.scf_wavefunction_factory.__wrapped__)
+    refused("would leave it out", lambda: psi4.energy("lpbevvv"))
+
+
+@pytest.mark.parametrize("step", ["form_F", "compute_E", "finalize_energy"])
+def test_unknown_psi4_whose_loop_skips_a_hook(step, monkeypatch):
+    factory = proc.scf_wavefunction_factory
+
+    def moved(*args, **kwargs):
+        built = factory(*args, **kwargs)
+        delattr(built, step)
+        return built
+
+    monkeypatch.setattr(proc, "scf_wavefunction_factory", moved)
+    with pytest.raises(psi4.ValidationError, match="did not call the plugin"):
+        energy("lpbevvv", HYDROGEN)
+
+
+def test_next_job_is_unharmed():
+    expected = energy("lpbevvv", WATER, reference="rhf"), psi4.energy("hf")
+    psi4.set_options({"df_basis_lpbevvv": "no-such-basis"})
+    refused("no-such-basis", lambda: psi4.gradient("lpbevvv"))
+    psi4.set_options({"df_basis_lpbevvv": ""})
+    assert (psi4.energy("lpbevvv"), psi4.energy("hf")) == pytest.approx(expected, abs=1e-10)

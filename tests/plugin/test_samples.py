@@ -1,0 +1,15 @@
+"""Each sample, through the psi4 command. It checks its own results."""
+
+import subprocess
+
+import pytest
+
+from psi4_jobs import PSI4_COMMAND
+from references import ROOT
+
+
+@pytest.mark.parametrize("sample", sorted(ROOT.glob("samples/*/input.dat")), ids=lambda path: path.parent.name)
+def test_sample(sample):
+    run = subprocess.run([PSI4_COMMAND, sample, "sample.out"], capture_output=True, text=True, check=False)
+    assert run.returncode == 0, run.stdout + run.stderr
+    assert run.stdout.count("PASSED") == sample.read_text().count("compare_") > 0

@@ -1,0 +1,70 @@
+"""Short ways to run Psi4 jobs in tests."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import psi4
+
+import psi4_lpbevvv  # noqa: F401  Registers the methods.
+
+WATER = "O 0 0 0.1173\nH 0 0.7572 -0.4692\nH 0 -0.7572 -0.4692"
+AMIDOGEN = "0 2\nN 0 0 0.142\nH 0 0.802 -0.497\nH 0 -0.802 -0.497"
+HYDROGEN = "H 0 0 0\nH 0 0 0.74"
+PSI4_COMMAND = Path(sys.executable).parent / "psi4"
+
+# Enough where the semilocal part is the same on both sides of a comparison.
+CHEAP = {"basis": "6-31g", "scf_type": "pk", "dft_radial_points": 40, "dft_spherical_points": 110}
+TIGHT = {"e_convergence": 1e-10, "d_convergence": 1e-8}
+FINE = {"dft_radial_points": 99, "dft_spherical_points": 590}
+
+
+def nonlocal_grid(radial, spherical):
+    return {"dft_vv10_radial_points": radial, "dft_vv10_spherical_points": spherical}
+
+
+def prepare(geometry, **options):
+    """Start a job from clean options; an open shell gets UKS."""
+    psi4.core.clean()
+    psi4.core.clean_options()
+    molecule = psi4.geometry(geometry)
+    molecule.update_geometry()
+    psi4.set_options({**CHEAP, "reference": "uks" if molecule.multiplicity() > 1 else "rks", **options})
+    return molecule
+
+
+def energy(method, geometry, **options):
+    prepare(geometry, **options)
+    return psi4.energy(method)
+
+
+def wavefunction(method, geometry, **options):
+    prepare(geometry, **options)
+    return psi4.energy(method, return_wfn=True)[1]
+
+
+def gradient(method, geometry, **options):
+    prepare(geometry, **options)
+    return np.array(psi4.gradient(method))
+
+
+def nonlocal_energy(method, geometry, **options):
+    return wavefunction(method, geometry, **options).variable("DFT VV10 ENERGY")
+
+
+def displaced(geometry, move):
+    """Cartesian lines in ångström, each moved by a row of `move` in bohr, in a frame that Psi4 leaves alone."""
+    header, atoms = [], []
+    for line in geometry.splitlines():
+        (atoms if len(line.split()) == 4 else header).append(line)
+    for i, (line, shift) in enumerate(zip(atoms, move * psi4.constants.bohr2angstroms, strict=True)):
+        symbol, *position = line.split()
+        atoms[i] = " ".join([symbol, *(f"{x:.12f}" for x in np.array(position, dtype=float) + shift)])
+    return "\n".join([*header, *atoms, "no_com", "no_reorient", "symmetry c1"])
+
+
+def output():
+    """What Psi4 has written in this test."""
+    psi4.core.close_outfile()
+    psi4.core.set_output_file("output.dat", True)
+    return Path("output.dat").read_text()
