@@ -113,9 +113,7 @@ def main() -> None:
     jobs = [water(number) for number in range(8)]
     expected = [by_psi4(job) for job in jobs]  # This also warms the usual cache.
     first = jobs[0]
-    plain, call, command = median_seconds(
-        lambda: by_psi4(first), lambda: by_compute(first), lambda: by_command(first)
-    )
+    plain, call, command = median_seconds(lambda: by_psi4(first), lambda: by_compute(first), lambda: by_command(first))
     hook = statistics.median(start_up_cost() for _ in range(REPEATS))
     energies, cold = on_a_cold_cache(jobs)
     errors = [abs(got - wanted) for got, wanted in zip(energies, expected, strict=True)]

@@ -150,5 +150,7 @@ def find(functional: Any) -> Method | None:
     if isinstance(functional, str):
         return METHODS.get(functional.lower())
     if isinstance(functional, dict) and str(functional.get("name", "")).lower().endswith(FAST):
-        return FastMethod(functional["name"].lower(), {**functional, "name": functional["name"] + " "})
+        name = functional["name"].lower()
+        # Psi4 refuses a dictionary that is named like one of its methods, and those now include NAME-fast.
+        return FastMethod(name, {**functional, "name": f"{name.removesuffix(FAST)} (fast)"})
     return None

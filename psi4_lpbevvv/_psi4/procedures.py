@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from psi4 import ManagedMethodError, ValidationError, core
+from psi4 import ManagedMethodError, core
 from psi4.driver import driver_cbs, p4util
 from psi4.driver.procrouting import dft, proc, procedures
 
@@ -55,7 +55,7 @@ def select_gradient(name: str, **kwargs: Any) -> Any:
     if not kwargs.pop("probe", False):
         return _run("gradient", method, proc.run_scf_gradient, name, kwargs)
     if reason := refusals.why_no_analytic_gradient(method):
-        core.print_out(f"\n  psi4_lpbevvv: {reason}. Using finite differences of energies.\n")
+        core.print_out(f"\n  psi4_lpbevvv: {reason}. A gradient will take finite differences of energies.\n")
         raise ManagedMethodError(["select_gradient", name, "SCF_TYPE", reason, core.get_option("SCF", "REFERENCE"), ""])
     return None
 
@@ -89,23 +89,11 @@ def _run(driver: str, method: methods.Method, procedure: Procedure, name: str, k
     """Refuse what cannot be done, run Psi4's own procedure, and make sure that the term is in its result."""
     with _cleanup_after_failure():
         refusals.checked_settings(method)
-        if driver == "hessian":
-            refusals.refuse_hessian(method.name)
-        if driver == "gradient" and (reason := refusals.why_no_analytic_gradient(method)):
-            raise ValidationError(f"psi4_lpbevvv: {reason}. Pass dertype=0 for finite differences.")
-        if driver == "properties":
-            refusals.check_properties(method.name, kwargs.get("properties", ()))
-            if method.is_double_hybrid():
-                raise ValidationError(f"psi4_lpbevvv: Psi4 has no properties for double hybrids like {method.name}.")
-        if (given := kwargs.get("ref_wfn")) is not None and driver == "gradient" and not hook_of(given):
-            raise ValidationError(
-                f"psi4_lpbevvv: ref_wfn must be the wavefunction that energy('{method.name}') returned. "
-                "Leave it out to have the SCF run again."
-            )
+        refusals.check_request(driver, method, kwargs)
         wavefunction = procedure(name, **kwargs)
         if not wavefunction.has_variable("LPBEVVV E6 ENERGY"):
             raise versions.unsupported("its SCF did not call the plugin")
-        if given is None:
+        if kwargs.get("ref_wfn") is None:
             for store in (core, wavefunction):
                 store.set_variable(_energy_variable(method), core.variable("CURRENT ENERGY"))
         if hook := hook_of(wavefunction):

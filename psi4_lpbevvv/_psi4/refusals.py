@@ -1,7 +1,6 @@
 """What would leave the nonlocal term out, and is therefore refused."""
 
-from collections.abc import Iterable
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from psi4 import ValidationError, core
 from psi4.driver.procrouting.response import scf_response
@@ -24,10 +23,36 @@ def refuse_hessian(name: str) -> NoReturn:
     refuse_response(name, "An analytic Hessian", "Pass dertype=1 for finite differences of analytic gradients.")
 
 
-def check_properties(name: str, properties: Iterable[str]) -> None:
-    for wanted in properties:
-        if wanted.upper() in scf_response.property_dicts:
-            refuse_response(name, f"CPHF for {wanted.upper()}", "Use finite fields (PERTURB_H) instead.")
+def check_request(driver: str, method: Method, kwargs: dict[str, Any]) -> None:
+    """Refuse what the arguments of one of Psi4's procedures ask for."""
+    if driver == "hessian":
+        refuse_hessian(method.name)
+    elif driver == "gradient":
+        _check_gradient(method, kwargs.get("molecule") or core.get_active_molecule(), kwargs.get("ref_wfn"))
+    elif driver == "properties":
+        for wanted in map(str.upper, kwargs.get("properties", ())):
+            if wanted in scf_response.property_dicts:
+                refuse_response(method.name, f"CPHF for {wanted}", "Use finite fields (PERTURB_H) instead.")
+        if method.is_double_hybrid():
+            raise ValidationError(f"psi4_lpbevvv: Psi4 has no properties for double hybrids like {method.name}.")
+
+
+def _check_gradient(method: Method, molecule: Any, given: Any) -> None:
+    if reason := why_no_analytic_gradient(method):
+        raise ValidationError(f"psi4_lpbevvv: {reason}. Pass dertype=0 for finite differences.")
+    electrons = sum(map(molecule.Z, range(molecule.natom()))) - molecule.molecular_charge()
+    fitted = not core.has_global_option_changed("SCF_TYPE") or "DF" in core.get_global_option("SCF_TYPE")
+    if fitted and electrons < molecule.multiplicity():
+        raise ValidationError(
+            "psi4_lpbevvv: Psi4's density-fitted gradient crashes on a system without beta electrons. "
+            "Set SCF_TYPE to pk."
+        )
+    hook = getattr(given, "_lpbevvv_hook", None)
+    if given is not None and (hook is None or hook.name != method.name):
+        raise ValidationError(
+            f"psi4_lpbevvv: ref_wfn must be the wavefunction that energy('{method.name}') returned. "
+            "Leave it out to have the SCF run again."
+        )
 
 
 def checked_settings(method: Method) -> options.Settings:

@@ -16,6 +16,7 @@ RING = [(2.6 * np.cos(a), 2.6 * np.sin(a), 0.3 * (-1) ** i) for i, a in enumerat
 SHAPES = {
     "30 atoms": [(x, y, z + 4.5 * layer) for x, y, z in RING for layer in range(5)],
     "diagonal chain": [(2.9 * i, 2.7 * i, 2.5 * i + i % 2) for i in range(32)],
+    "bent chain": [(2.6 * i, 2.5 * abs(i - 15), 2.4 * min(i, 20) + i % 2) for i in range(32)],
     "sheet": [(12.0 * i, 12.1 * j, 0.0) for i in range(6) for j in range(6)],
     "far apart": [(x + 1000 * ANGSTROM * k, y - 400 * k, z) for x, y, z in RING for k in range(2)],
 }

@@ -55,6 +55,13 @@ def test_gradient_is_the_derivative_of_the_energy_with_the_grid_moving(algorithm
     assert np.abs(gradient.sum(axis=0)).max() < (1e-6 if algorithm == "fmm" else 1e-9)  # The mesh stays put.
 
 
+def test_fmm_gradient_of_a_slanted_chain_is_in_the_callers_frame():
+    chain = np.outer(np.arange(4), [9.0, 8.0, 7.0]) + CENTRES
+    fmm, direct = (term(algorithm, "vvv", chain) for algorithm in ("fmm", "direct"))
+    assert fmm.summation._axes is not None
+    np.testing.assert_allclose(fmm.gradient(density_matrix()), direct.gradient(density_matrix()), atol=1e-8)
+
+
 def test_the_summations_agree_on_the_three_parts():
     terms = [term(algorithm, "vvv", radial=30, degree=17) for algorithm in ("direct", "fmm", "df")]
     energies = [each.build(density_matrix()).e6 for each in terms]

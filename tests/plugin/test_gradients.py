@@ -12,7 +12,7 @@ SYSTEMS = {
     "dimer without symmetry": (DIMER, {}),
     "open shell": ("0 2\nN 0 0.03 0.14\nH 0.1 0.84 -0.5\nH 0 -0.76 -0.45", {}),
     "ghost atom": ("F 0 0 0\nH 0.2 0.1 0.9\n@O 1.1 0.4 2.5", {}),
-    "ECP": ("I 0 0 0\nH 0.3 0.2 1.6\nHe 2.9 0 -1", {"basis": "def2-svp"}),
+    "ECP": ("I 0 0 0\nH 0.3 0.2 1.6", {"basis": "lanl2dz"}),
 }
 STEP = 2e-3
 
@@ -80,6 +80,7 @@ def test_wb97m_v_fast_against_differences_of_psi4s_energy():
     assert np.vdot(analytic, move) == pytest.approx(numerical, abs=2e-5)
 
 
+@pytest.mark.slow
 def test_argon_dimer_optimises_to_the_minimum_of_a_smooth_scan():
     options = {"basis": "aug-cc-pvdz", "dft_radial_points": 99, "dft_spherical_points": 590, **TIGHT}
     distances = np.linspace(7.0, 7.7, 8)
@@ -102,7 +103,7 @@ def test_water_dimer_optimises_to_a_true_minimum():
     _, wavefunction = psi4.frequency("lpbevvv", return_wfn=True)
     analysis = wavefunction.frequency_analysis
     frequencies = analysis["omega"].data[np.array(analysis["TRV"].data) == "V"]
-    print(frequencies, molecule.distance_matrix().np[0, 3])
+    print("Frequencies:", frequencies.real.round())
     assert len(frequencies) == 12
     assert frequencies.real.min() > 80
     assert molecule.distance_matrix().np[0, 3] == pytest.approx(5.5, abs=0.25)  # O···O is 2.91 Å.

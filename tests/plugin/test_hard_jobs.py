@@ -83,8 +83,9 @@ def test_against_psi4s_vv10_and_fit_against_direct(name):
 
 
 @pytest.mark.parametrize("method", ["lpbevvv", "lpbevv"])
-def test_bare_proton(method):
-    assert energy(method, "1 1\nH") == 0.0
+@pytest.mark.parametrize("geometry", ["1 1\nH", "@O\n@H 1 1.0"], ids=["bare proton", "only ghosts"])
+def test_no_electrons(method, geometry):
+    assert energy(method, geometry) == 0.0
     assert psi4.variable("LPBEVVV C6 COEFFICIENT") == 0.0
 
 

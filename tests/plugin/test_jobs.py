@@ -103,15 +103,14 @@ def test_options_reach_every_job_of_a_counterpoise_correction():
 
 
 def test_options_reach_every_job_of_a_basis_set_extrapolation():
-    options = {"lpbevvv_kernel": "rvv10", **TIGHT}
-    small, large = (energy("lpbevvv", HYDROGEN, basis=b, **options) for b in ("cc-pvdz", "cc-pvtz"))
+    """Psi4 adds to Hartree–Fock in the larger basis an X⁻³ extrapolation of the difference from it."""
+    options = {"lpbevvv_kernel": "rvv10", "reference": "rhf", **TIGHT}
+    ours, hf = (
+        np.array([energy(method, HYDROGEN, basis=basis, **options) for basis in ("cc-pvdz", "cc-pvtz")])
+        for method in ("lpbevvv", "hf")
+    )
     prepare(HYDROGEN, **options)
-    assert psi4.energy("lpbevvv/cc-pvtz") == pytest.approx(large, abs=1e-9)
-    prepare(HYDROGEN, **options)
-    cbs = "cbs" if hasattr(psi4.driver, "task_planner") else psi4.cbs
-    limit = psi4.energy(cbs, scf_wfn="lpbevvv", scf_basis="cc-pv[dt]z")
-    # Psi4's two-point formula for SCF energies: E(X) = E(∞) + B exp(−1.63 X).
-    assert limit == pytest.approx(large + (large - small) / np.expm1(1.63), abs=1e-8)
+    assert psi4.energy("lpbevvv/cc-pv[dt]z") == pytest.approx(hf[1] + (ours - hf) @ [-8, 27] / 19, abs=1e-8)
 
 
 @pytest.mark.parametrize(

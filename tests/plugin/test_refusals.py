@@ -108,6 +108,16 @@ def test_gradient_of_another_methods_wavefunction():
     refused("ref_wfn", lambda: psi4.gradient("lpbevvv", ref_wfn=other))
 
 
+@pytest.mark.parametrize("geometry", ["2 1\nH\nH 1 1", "@He", "1 2\nH\nH 1 1", "0 3\nH\nH 1 2"])
+def test_fitted_gradient_without_beta_electrons(geometry):
+    prepare(geometry, scf_type="df")
+    refused("without beta electrons.*pk", lambda: psi4.gradient("lpbevvv"))
+    psi4.set_options({"scf_type": "pk", "dft_radial_points": 75, "dft_spherical_points": 302})
+    found = psi4.gradient("lpbevvv").np
+    if len(found) > 1:
+        assert found == pytest.approx(psi4.gradient("lpbevvv", dertype=0).np, abs=2e-5)
+
+
 def test_element_that_the_auxiliary_basis_lacks():
     prepare("K\nH 1 2.2", basis="def2-svp", df_basis_lpbevvv="cc-pvdz-jkfit")
     refused("cc-pvdz-jkfit.* K.*fmm", lambda: psi4.energy("lpbevvv"))

@@ -18,6 +18,7 @@ from ..interface import Forces, occupied
 from . import pairs, separable
 from .expansion import Expansion
 from .mesh import LONGEST_PATCH, Mesh
+from .patches import tighter_axes
 from .splines import ORDER
 
 _REACH = 10.0  # In bohr: how far from the atoms the density stays above the cut-off.
@@ -28,9 +29,9 @@ def bytes_needed(parameters: Parameters, tolerance: float, centres: Floats, thre
     expansion = _expansion(parameters, tolerance)
     side = 2.0 * _REACH + ORDER * expansion.spacing
     nodes = min(np.prod(np.ptp(centres, axis=0) + side), len(centres) * side**3) / expansion.spacing**3
-    rows = sum(len(gaussian.strengths) for gaussian in expansion.levels(side)[0])
     channels, patch = expansion.channels.count, float(LONGEST_PATCH + ORDER) ** 3
-    in_use = rows * min(nodes, threads * patch) + 2 * threads * channels * min(nodes, 4 * patch)
+    rows = max(len(gaussian.strengths) for gaussian in expansion.levels(side)[0])
+    in_use = threads * ((3 * rows + 2 * channels) * min(nodes, patch) + (rows + channels) * min(nodes, 4 * patch))
     return int(8 * (3 * channels * nodes + in_use))
 
 
@@ -44,9 +45,10 @@ class MultilevelSum:
     """The sum for all four kernels, to a tolerance. `points` is (3, point)."""
 
     def __init__(self, parameters: Parameters, points: Floats, tolerance: float, team: Team) -> None:
-        self._points, self._team = np.ascontiguousarray(points.T), team
+        self._team, self._axes = team, tighter_axes(points)
+        self._points = np.ascontiguousarray(points.T if self._axes is None else points.T @ self._axes)
         self._parameters, self._tolerance = parameters, tolerance
-        self._direct = DirectSum(parameters, points, team)
+        self._direct = DirectSum(parameters, self._points.T, team)
         self._expansion = _expansion(parameters, tolerance)
         self._last = np.zeros(0), np.zeros((4, 0))
 
@@ -59,7 +61,7 @@ class MultilevelSum:
     def forces(self, weights: Floats, fields: Floats) -> Forces:
         out = np.zeros((3, len(weights)))
         self._add(Mesh.add_forces, self._direct.add_forces, weights, fields, out)
-        return Forces(out)
+        return Forces(out if self._axes is None else self._axes @ out)
 
     def parts(self) -> Floats:
         weights, fields = self._last

@@ -17,7 +17,7 @@ from ..._support.arrays import Floats, Ints
 from .splines import gaussian_stencil
 
 _WIDEST = 0.05  # a·diameter² at which the sum may stop: the r⁻⁶ tail is then right to 2e-5 at the far end.
-_SMOOTHNESS = 0.08  # The largest a·spacing² on any level but the finest.
+_SMOOTHNESS = 0.12  # The largest a·spacing² on any level but the finest.
 
 
 class Channels(Protocol):

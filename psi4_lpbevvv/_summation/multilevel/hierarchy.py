@@ -4,6 +4,9 @@ A Gaussian is a product along x, y and z, so its convolution is three matrix pro
 between levels, which are exact. Each Gaussian is applied on the level where it spans a few dozen nodes at most.
 """
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..._support.arrays import Floats
@@ -36,7 +39,7 @@ def potentials(charges: list[Patch], levels: list[list[Gaussian]], team: Team) -
 
 def _convolved(hierarchy: list[list[Patch]], levels: list[list[Gaussian]], team: Team) -> list[list[Floats]]:
     """Each level's own Gaussians. With few patches, the threads share those of a patch."""
-    lanes = -(-2 * team.size // len(hierarchy[0])) if team.size > 1 else 1
+    lanes = -(-team.size // len(hierarchy[0]))
     bounds = [np.array([(patch.box.low, patch.box.high) for patch in patches]) for patches in hierarchy]
     tasks = []
     for level, patches in enumerate(hierarchy):
@@ -60,17 +63,28 @@ def _on_patch(patches: list[Patch], bounds: Floats, target: int, gaussians: list
     close = ((bounds[:, 0] < box.high + reach) & (bounds[:, 1] > box.low - reach)).all(axis=1)
     near = [patches[i] for i in np.flatnonzero(close)]
     halo = merged(near, enclosing([patch.box.overlap(box, reach) for patch in near]))
-    rows = np.empty((sum(len(gaussian.strengths) for gaussian in gaussians), patches[target].values[..., 0].size))
-    first = 0
-    for gaussian in gaussians:
-        source = halo.box.overlap(box, gaussian.reach)
-        mixed = gaussian.vectors @ halo.values[source.inside(halo.box)].reshape(-1, channels).T
-        matrices = [_toeplitz(gaussian.stencil, source, box, axis, 1) for axis in range(3)]
-        for row in mixed:  # One at a time, a channel stays in the cache through its three products.
-            _along_axes(row, matrices, rows[first])
-            first += 1
-    unmix = np.concatenate([gaussian.strengths[:, None] * gaussian.vectors for gaussian in gaussians])
-    return (rows.T @ unmix).reshape(*box.shape, channels)  # type: ignore[no-any-return]
+    return _applied(gaussians, halo, box)
+
+
+def _applied(gaussians: list[Gaussian], halo: Patch, box: Box) -> Floats:
+    """The sum of some Gaussians' potentials on a box. Buffers are reused: fresh memory costs as much as the sums."""
+    channels, nodes = halo.values.shape[-1], math.prod(box.shape)
+    most = max(len(gaussian.strengths) for gaussian in gaussians)
+    largest = math.prod(map(max, halo.box.shape, box.shape))
+    mixed, work = np.empty(most * largest), np.empty((2, largest))
+    rows, total, part = np.empty((3 * most, nodes)), np.zeros((nodes, channels)), np.empty((nodes, channels))
+    for first in range(0, len(gaussians), 3):
+        batch, row = gaussians[first : first + 3], 0
+        for gaussian in batch:
+            source = halo.box.overlap(box, gaussian.reach)
+            charges = halo.values[source.inside(halo.box)].reshape(-1, channels)
+            matrices = [_toeplitz(gaussian.stencil, source, box, axis, 1) for axis in range(3)]
+            for values in _product(gaussian.vectors, charges.T, mixed):  # One channel stays in the cache.
+                _along_axes(values, matrices, [work[0], work[1], rows[row]])
+                row += 1
+        unmix = np.concatenate([gaussian.strengths[:, None] * gaussian.vectors for gaussian in batch])
+        total += np.dot(rows[:row].T, unmix, part)
+    return total.reshape(*box.shape, channels)
 
 
 def _toeplitz(stencil: Floats, rows: Box, columns: Box, axis: int, stride: int) -> Floats:
@@ -81,12 +95,16 @@ def _toeplitz(stencil: Floats, rows: Box, columns: Box, axis: int, stride: int) 
     return padded.take(row_nodes[:, None] - stride * np.arange(columns.low[axis], columns.high[axis]), mode="clip")
 
 
-def _along_axes(values: Floats, matrices: list[Floats], out: Floats | None = None) -> Floats:
+def _product(left: Floats, right: Floats, buffer: Floats | None) -> Floats:
+    out = None if buffer is None else buffer[: len(left) * right.shape[1]].reshape(len(left), -1)
+    return np.matmul(left, right, out=out)  # type: ignore[no-any-return]
+
+
+def _along_axes(values: Floats, matrices: list[Floats], buffers: Sequence[Floats | None] = (None,) * 3) -> Floats:
     """Contract the first axis with each matrix in turn. The new axis goes last, so nothing is ever transposed."""
-    for matrix in matrices[:-1]:
-        values = values.reshape(len(matrix), -1).T @ matrix
-    last = matrices[-1]
-    return np.dot(values.reshape(len(last), -1).T, last, None if out is None else out.reshape(-1, last.shape[1]))  # type: ignore[no-any-return]
+    for matrix, buffer in zip(matrices, buffers, strict=True):
+        values = _product(values.reshape(len(matrix), -1).T, matrix, buffer)
+    return values
 
 
 def _halved(box: Box) -> Box:

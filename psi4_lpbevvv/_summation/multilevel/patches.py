@@ -54,6 +54,16 @@ def merged(patches: list[Patch], box: Box) -> Patch:
     return Patch(box, values)
 
 
+def tighter_axes(points: Floats) -> Floats | None:
+    """Principal axes of the points, (3, point), if a box along them is much smaller: for a slanted chain or sheet."""
+    sample = points[:, :: 1 + points.shape[1] // 2000]
+    if sample.shape[1] < 2:
+        return None
+    axes: Floats = np.linalg.eigh(np.cov(sample))[1]
+    volumes = [np.prod(4.0 * frame.std(axis=1) + _MARGIN) for frame in (axes.T @ sample, sample)]
+    return axes if volumes[0] < 0.6 * volumes[1] else None
+
+
 def clusters(cells: Ints, members: Ints, longest: int) -> list[tuple[Ints, Box]]:
     """Split some of the cells, (3, point), into groups with compact bounding boxes, none beyond `longest`."""
     done, pending = [], [(members, _bounds(cells, members))]

@@ -1,0 +1,82 @@
+"""Psi4's S22 molecules, and single nonlocal builds: Psi4's and ours."""
+
+import atexit
+import importlib
+import os
+import sys
+import tempfile
+from typing import Any
+
+import numpy as np
+import psi4
+from _common import THREADS, timed
+from psi4.driver.procrouting import dft
+
+import psi4_lpbevvv  # noqa: F401
+from psi4_lpbevvv._psi4 import methods, refusals
+from psi4_lpbevvv._psi4.assembly import Assembly
+from psi4_lpbevvv._term import NonlocalTerm
+
+
+def start() -> None:
+    """Work in a scratch folder, with enough memory for Psi4 to keep all it can in core."""
+    folder = tempfile.TemporaryDirectory()
+    atexit.register(folder.cleanup)
+    atexit.register(os.chdir, tempfile.gettempdir())  # Psi4 writes its timers at exit.
+    os.chdir(folder.name)
+    psi4.core.set_output_file("output.dat", False)
+    psi4.core.set_memory_bytes(12 * 2**30, True)
+    psi4.core.set_num_threads(THREADS, quiet=True)
+    print(f"Psi4 {psi4.__version__}, {THREADS} threads, def2-SVP")
+
+
+def s22(number: int, part: str = "dimer") -> str:
+    sys.path += [f"{psi4.core.get_datadir()}/databases", f"{psi4.__path__[0]}/driver"]
+    return importlib.import_module("S22").GEOS[f"S22-{number}-{part}"].create_psi4_string_from_molecule()
+
+
+def prepare(geometry: str, **options: object) -> None:
+    psi4.core.clean()
+    psi4.core.clean_options()
+    psi4.geometry(geometry)
+    psi4.set_options({"basis": "def2-svp", **options})
+
+
+def compile_kernels() -> None:
+    """Load or compile everything, so that no timing includes it."""
+    for method, algorithm in (("lpbevvv", "df"), ("lpbevvv", "fmm"), ("lpbevvv", "direct"), ("rvv10", "fmm")):
+        prepare("He", lpbevvv_algorithm=algorithm, dft_radial_points=20, dft_spherical_points=50)
+        psi4.gradient(method)
+
+
+def density_matrix(wavefunction: Any) -> np.ndarray:
+    return wavefunction.Da_subset("AO").to_array() + wavefunction.Db_subset("AO").to_array()
+
+
+def psi4_vv10_build(wavefunction: Any) -> tuple[float, float]:
+    """Seconds and energy of one VV10 build of lc-vv10. Its semilocal part gets a grid of no cost."""
+    psi4.core.clean_options()
+    psi4.set_options({"dft_radial_points": 2, "dft_spherical_points": 6})
+    psi4.core.prepare_options_for_module("SCF")
+    potential = psi4.core.VBase.build(wavefunction.basisset(), dft.build_superfunctional("lc-vv10", True)[0], "RV")
+    potential.initialize()
+    potential.set_D([wavefunction.Da()])
+    seconds, _ = timed(lambda: potential.compute_V([wavefunction.Da().clone()]))
+    return seconds, potential.quadrature_values()["VV10"]
+
+
+def our_term(method: str, wavefunction: Any, **options: object) -> tuple[Assembly, NonlocalTerm]:
+    psi4.core.clean_options()
+    psi4.set_options(options)
+    psi4.core.prepare_options_for_module("SCF")
+    found = methods.METHODS[method]
+    assembly = Assembly(found, refusals.checked_settings(found), wavefunction.basisset())
+    return assembly, assembly.term()
+
+
+def our_build(method: str, wavefunction: Any, iterations: int, repeats: int, **options: object) -> tuple[float, float]:
+    """Seconds and energy of one build, with the set-up spread over the iterations."""
+    set_up, (_, term) = timed(lambda: our_term(method, wavefunction, **options))
+    matrix = density_matrix(wavefunction)
+    seconds, build = timed(lambda: term.build(matrix), repeats)
+    return seconds + set_up / iterations, build.energy

@@ -1,0 +1,33 @@
+"""wb97m-v-fast beside Psi4's wb97m-v: a gradient on a small dimer, and the whole job on the benzene dimer.
+
+.venv/bin/python benchmarks/wb97m_v.py
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import psi4
+from _common import print_table, timed
+from _psi4_tools import compile_kernels, prepare, s22, start
+
+HF_DIMER = "F 0 0 0\nH 0.92 0.1 0\n--\nF 2.73 0 0\nH 3.1 0.85 0"
+
+
+def rows() -> Iterator[tuple[str, ...]]:
+    for name, geometry, driver in (
+        ("(HF)₂ gradient; Psi4's by finite differences", HF_DIMER, psi4.gradient),
+        ("benzene dimer energy", s22(11), psi4.energy),
+    ):
+        results = []
+        for method in ("wb97m-v-fast", "wb97m-v"):
+            prepare(geometry)
+            results.append(timed(lambda driver=driver, method=method: np.array(driver(method))))
+        (ours, found), (theirs, expected) = results
+        difference = np.abs(found - expected).max()
+        yield name, f"{ours:.3g} s", f"{theirs:.3g} s", f"{theirs / ours:.1f}", f"{difference:.1e}"
+
+
+if __name__ == "__main__":
+    start()
+    compile_kernels()
+    print_table("ωB97M-V", ("job", "ours", "Psi4", "times faster", "largest difference, a.u."), list(rows()))
