@@ -18,7 +18,7 @@ from psi4_lpbevvv._psi4.assembly import Assembly
 from psi4_lpbevvv._term import NonlocalTerm
 
 
-def start() -> None:
+def start(threads: int = THREADS) -> None:
     """Work in a scratch folder, with enough memory for Psi4 to keep all it can in core."""
     folder = tempfile.TemporaryDirectory()
     atexit.register(folder.cleanup)
@@ -26,8 +26,8 @@ def start() -> None:
     os.chdir(folder.name)
     psi4.core.set_output_file("output.dat", False)
     psi4.core.set_memory_bytes(12 * 2**30, True)
-    psi4.core.set_num_threads(THREADS, quiet=True)
-    print(f"Psi4 {psi4.__version__}, {THREADS} threads, def2-SVP")
+    psi4.core.set_num_threads(threads, quiet=True)
+    print(f"Psi4 {psi4.__version__}, threads: {threads}")
 
 
 def s22(number: int, part: str = "dimer") -> str:

@@ -37,6 +37,6 @@ def rows() -> Iterator[tuple[str, ...]]:
 
 
 if __name__ == "__main__":
-    start()
+    start(threads=1)
     compile_kernels()
     print_table("Resident memory", ("method", "step 3", "10", "20", "30"), list(rows()))

@@ -67,7 +67,7 @@ class Clone:
         self.root = scratch / AWKWARD
         self.tools = scratch / "tools"
         shutil.copytree(PROJECT / "scripts", self.root / "scripts")
-        for name in ("pyproject.toml", "LICENSE"):
+        for name in ("pyproject.toml", "LICENSE", "README.md"):
             shutil.copy(PROJECT / name, self.root)
         for package in ("psi4_lpbevvv", "harness/qcengine_lpbevvv"):
             executable(self.root / package / "__init__.py", '__version__ = "0"\n')
