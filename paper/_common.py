@@ -6,7 +6,6 @@ import json
 import os
 import runpy
 import sys
-import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
@@ -64,20 +63,15 @@ def _digest(value: Any) -> str:
 
 @contextmanager
 def psi4_session(arguments: argparse.Namespace, name: str) -> Iterator[Cache]:
-    """Psi4, logging to NAME.out in the output folder, with a scratch folder of its own."""
+    """Psi4, logging to NAME.out in the output folder. Its scratch files go at the end."""
     arguments.output.mkdir(parents=True, exist_ok=True)
     psi4.core.set_output_file(str(arguments.output.resolve() / f"{name}.out"), False)
     psi4.set_num_threads(arguments.threads)
     psi4.set_memory(arguments.memory)
-    files = psi4.core.IOManager.shared_object()
-    usual = files.get_default_path()
-    with tempfile.TemporaryDirectory(dir=usual) as scratch:
-        files.set_default_path(scratch)
-        try:
-            yield Cache(arguments.cache)
-        finally:
-            psi4.core.clean()
-            files.set_default_path(usual)
+    try:
+        yield Cache(arguments.cache)
+    finally:
+        psi4.core.clean()
 
 
 def set_options(options: Settings) -> None:

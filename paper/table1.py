@@ -49,7 +49,7 @@ class Protocol:
 
     def options(self) -> Settings:
         return {
-            "scf_type": "pk",  # Fitted integrals deepen the well of HeKr by 13 µEh.
+            "scf_type": "pk",  # Fitted integrals deepen some wells by tens of µEh.
             "df_scf_guess": False,
             "e_convergence": 1e-9,
             "d_convergence": 1e-7,
