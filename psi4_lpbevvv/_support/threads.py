@@ -76,7 +76,9 @@ def serial_blas() -> Iterator[None]:
     """Keep BLAS to the calling thread. The limit is global, so the last of concurrent users lifts it."""
     with _BlasUsers.lock:
         if _BlasUsers.count == 0:
-            _BlasUsers.limits.enter_context(_blas().limit(limits=1))
+            # A BLAS built on OpenMP sets OpenMP's count with its own, and that is Psi4's: put it back last.
+            _BlasUsers.limits.enter_context(_libraries("openmp").limit(limits=None))
+            _BlasUsers.limits.enter_context(_libraries("blas").limit(limits=1))
         _BlasUsers.count += 1
     try:
         yield
@@ -88,13 +90,14 @@ def serial_blas() -> Iterator[None]:
 
 
 @cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _libraries(kind: str) -> ThreadpoolController:
+    return ThreadpoolController().select(user_api=kind)
 
 
 @cache
 def _pool(workers: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(workers, thread_name_prefix="lpbevvv")
+    """OpenMP's count belongs to a thread, so each worker sets its own."""
+    return ThreadPoolExecutor(workers, "lpbevvv", lambda: _libraries("openmp").limit(limits=1))
 
 
 if hasattr(os, "register_at_fork"):  # A forked child has the pool but not its threads.

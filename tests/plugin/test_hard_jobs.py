@@ -8,6 +8,7 @@ import weakref
 import psi4
 import psutil
 import pytest
+from threadpoolctl import threadpool_info
 
 from psi4_jobs import HYDROGEN, TIGHT, WATER, energy, nonlocal_energy, nonlocal_grid, prepare, wavefunction
 from psi4_lpbevvv._term import NonlocalTerm
@@ -106,6 +107,18 @@ def test_one_thread_and_two(algorithm):
     one = energy("lpbevvv", WATER, lpbevvv_algorithm=algorithm, **TIGHT)
     psi4.core.set_num_threads(2, quiet=True)
     assert energy("lpbevvv", WATER, lpbevvv_algorithm=algorithm, **TIGHT) == pytest.approx(one, abs=1e-9)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_thread_counts_are_left_as_they_were(threads):
+    def openmp():
+        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "openmp"]
+
+    psi4.core.set_num_threads(threads, quiet=True)
+    before = openmp()
+    energy("lpbevvv", HYDROGEN)
+    assert threads in before
+    assert openmp() == before
 
 
 def test_job_after_one_that_did_not_converge():
