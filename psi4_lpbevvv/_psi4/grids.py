@@ -44,6 +44,8 @@ def quadrature(molecule: Any, basis: Any, like_psi4: bool, settings: options.Set
 
 def _can_rebuild(molecule: Any, team: Team) -> bool:
     """Whether our assembly gives Psi4's grid under the schemes now set: tried on a small one."""
+    if core.get_option("SCF", "DFT_GRID_NAME"):
+        return False
     ours = _rebuilt(molecule, *_PROBE, False, team).grid
     points, weights = _arrays(_psi4_grid(molecule, _boundless_basis(), *_PROBE))
     centres = np.array(molecule.geometry())
@@ -51,8 +53,7 @@ def _can_rebuild(molecule: Any, team: Team) -> bool:
     def integral(points: Floats, weights: Floats) -> float:
         return sum(float(weights @ np.exp(-((points.T - centre - 0.4) ** 2).sum(axis=1))) for centre in centres[:32])
 
-    named = core.get_option("SCF", "DFT_GRID_NAME")
-    return not named and bool(np.isclose(integral(ours.points, ours.weights), integral(points, weights), rtol=1e-8))
+    return bool(np.isclose(integral(ours.points, ours.weights), integral(points, weights), rtol=1e-8))
 
 
 def _rebuilt(molecule: Any, radial: int, spherical: int, thin: bool, team: Team) -> MolecularGrid:

@@ -93,9 +93,8 @@ class FastMethod:
 
     def damping(self) -> tuple[float, float]:
         """Psi4 applies its options itself, so that they mean here what they mean for the plain name."""
-        options.damping(1.0, 1.0)
-        with self.semilocal() as base:
-            functional = self._built(base)
+        options.damping(1.0, 1.0)  # Only to refuse bad values, which Psi4 would take.
+        functional = self._built()
         if not functional.needs_vv10() or functional.vv10_b() <= 0.0:
             plain = self.name[: -len(FAST)]
             raise ValidationError(
@@ -105,15 +104,14 @@ class FastMethod:
         return functional.vv10_b(), functional.vv10_c()
 
     def is_double_hybrid(self) -> bool:
-        return bool(self._built(self.base).is_c_hybrid())
+        return bool(self._built().is_c_hybrid())
 
     @contextmanager
     def semilocal(self) -> Iterator[Any]:
         yield self.base
 
-    @staticmethod
-    def _built(base: str | dict[str, Any]) -> Any:
-        return dft.build_superfunctional(base, True)[0]
+    def _built(self) -> Any:
+        return dft.build_superfunctional(self.base, True)[0]
 
 
 Method = OwnMethod | FastMethod
