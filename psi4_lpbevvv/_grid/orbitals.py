@@ -14,7 +14,7 @@ from .._support.threads import Team
 from .blocks import BLOCK, Grid, is_empty
 from .collocation import Functions, Workspace, collocate, laid_out, nearby, workspace
 
-_TOLERANCE = 1e-7  # Of a function's value. It moves the energy by about 1e-10 Eh.
+_TOLERANCE = 1e-7  # Of a function's value.
 
 
 class OrbitalsOnGrid:

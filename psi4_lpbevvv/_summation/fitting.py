@@ -80,7 +80,7 @@ class FittedSum:
         return fit, np.ascontiguousarray(cho_solve(self._metric, 2.0 * pulls.sum(axis=0), check_finite=False))
 
 
-# With only four fields, the loops below beat BLAS, which spends its time on repacking the wide operand.
+# With only four fields, BLAS would have little to do but repack the wide operand, so these are plain loops.
 
 
 @compiled
