@@ -1,6 +1,7 @@
 """Every failure has a fitting type, names its cause, and leaves no scratch."""
 
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -171,8 +172,31 @@ def test_killed_worker(number, error_type, scratch):
     assert "iter " in error.extras["stdout"]
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
-def test_killed_caller_leaves_no_worker_and_no_scratch(number, scratch):
+# Psi4 at its worst for a clean-up: it keeps adding files to its working directory, or dies once they go.
+RESTLESS_PSI4 = """
+import itertools, os, pathlib
+for n in itertools.count():
+    pathlib.Path(str(n % 5000)).touch()
+    if n == 5000:
+        pathlib.Path("output.dat").write_text("iter 1")
+    if {fragile} and not os.path.exists(os.environ["PSI_SCRATCH"] + "/job.json"):
+        os._exit(1)
+"""
+
+
+@pytest.mark.parametrize(
+    ("number", "psi4"),
+    [
+        pytest.param(signal.SIGINT, None, id="interrupted"),
+        pytest.param(signal.SIGKILL, None, id="killed"),
+        pytest.param(signal.SIGKILL, RESTLESS_PSI4.format(fragile=False), id="while Psi4 writes"),
+        pytest.param(signal.SIGKILL, RESTLESS_PSI4.format(fragile=True), id="while Psi4 needs its files"),
+    ],
+)
+def test_killed_caller_leaves_no_worker_and_no_scratch(number, psi4, scratch, tmp_path, monkeypatch):
+    if psi4:
+        (tmp_path / "psi4.py").write_text(psi4)
+        monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
     code = (
         "import json, signal, sys, qcengine, qcengine_lpbevvv;"
         "signal.signal(signal.SIGINT, signal.default_int_handler);"
@@ -185,7 +209,7 @@ def test_killed_caller_leaves_no_worker_and_no_scratch(number, scratch):
             worker = worker_of(psutil.Process(caller.pid), scratch)
         finally:
             caller.send_signal(number)
-    wait_for(lambda: has_ended(worker), seconds=60)
+    wait_for(lambda: has_ended(worker) and not any(scratch.iterdir()), seconds=60)
 
 
 def test_task_config_reaches_psi4_and_jobs_do_not_mix(scratch, tmp_path):

@@ -3,7 +3,6 @@
 import contextlib
 import json
 import os
-import shutil
 import sys
 import threading
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import Any
 from .._files import JobFiles
 from .errors import ResourceFault, describe
 
+_REMOVE_FOLDER = "import shutil, sys; shutil.rmtree(sys.argv[1], ignore_errors=True)"
 _leaving = threading.Lock()  # Neither thread may end the process while the other is finishing.
 
 
@@ -50,9 +50,9 @@ def _die_with_caller(files: JobFiles, messy: bool) -> None:
     os.read(0, 1)  # Returns when the caller's end of the pipe closes.
     _leaving.acquire()
     if not messy:
-        # Psi4 is still running. Once the folder has another name, it cannot add scratch files to it.
+        # Psi4's threads are still running, and would add files or abort as theirs went. An exec ends them first.
         with contextlib.suppress(OSError):
-            shutil.rmtree(files.folder.rename(f"{files.folder}_abandoned"), ignore_errors=True)
+            os.execv(sys.executable, [sys.executable, "-I", "-S", "-c", _REMOVE_FOLDER, str(files.folder)])
     os._exit(1)
 
 
