@@ -24,16 +24,22 @@ class AtomicGrid:
 
 
 class MolecularGrid:
-    """Atomic grids on `centres`, turned by `axes`, whose columns are the principal axes of the `charges`."""
+    """Atomic grids on `centres`, turned by `axes`, whose columns are the principal axes of the `charges`.
 
-    def __init__(self, centres: Floats, charges: Floats, axes: Floats, atoms: Sequence[AtomicGrid], team: Team) -> None:
+    Points deep inside another atom's cell are dropped, unless the grid is to be `whole`.
+    """
+
+    def __init__(
+        self, centres: Floats, charges: Floats, axes: Floats, atoms: Sequence[AtomicGrid], team: Team,
+        whole: bool = False,
+    ) -> None:  # fmt: skip
         self._centres, self._charges, self._axes, self._team = centres, charges, axes, team
         self._adjustments = partition.size_adjustments(np.array([atom.size for atom in atoms]))
         owners = np.repeat(np.arange(len(atoms)), [len(atom.weights) for atom in atoms])
         points = np.hstack([axes @ atom.points + at[:, None] for atom, at in zip(atoms, centres, strict=True)])
         shares = partition.shares(points, owners, centres, self._adjustments, team)
         weights = shares * np.concatenate([atom.weights for atom in atoms])
-        kept = np.flatnonzero(shares > _SMALLEST_SHARE)
+        kept = np.flatnonzero(shares > (0.0 if whole else _SMALLEST_SHARE))
         self.grid, order = blocked(points.take(kept, axis=1), weights[kept])
         self._owners = owners[kept[order]]
 

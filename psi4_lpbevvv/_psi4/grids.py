@@ -36,7 +36,7 @@ def quadrature(molecule: Any, basis: Any, like_psi4: bool, settings: options.Set
     description = f"{radial} x {spherical}"
     if _can_rebuild(molecule, team):
         thin = not settings.parameters.separable and settings.algorithm != "direct"
-        grid = _rebuilt(molecule, radial, spherical, thin, team)
+        grid = _assembled(molecule, _psi4_atoms(molecule, radial, spherical, thin), team)
         return Quadrature(grid.grid, grid.response, True, description + ", thinned in the cores" * thin)
     points, weights = _arrays(_psi4_grid(molecule, basis, radial, spherical))
     return Quadrature(blocked(points, weights)[0], None, True, f"{description}, held fixed in gradients")
@@ -46,7 +46,7 @@ def _can_rebuild(molecule: Any, team: Team) -> bool:
     """Whether our assembly gives Psi4's grid under the schemes now set: tried on a small one."""
     if core.get_option("SCF", "DFT_GRID_NAME"):
         return False
-    ours = _rebuilt(molecule, *_PROBE, False, team).grid
+    ours = _assembled(molecule, _psi4_atoms(molecule, *_PROBE, thin=False), team, whole=True).grid
     points, weights = _arrays(_psi4_grid(molecule, _boundless_basis(), *_PROBE))
     centres = np.array(molecule.geometry())
 
@@ -56,7 +56,7 @@ def _can_rebuild(molecule: Any, team: Team) -> bool:
     return bool(np.isclose(integral(ours.points, ours.weights), integral(points, weights), rtol=1e-8))
 
 
-def _rebuilt(molecule: Any, radial: int, spherical: int, thin: bool, team: Team) -> MolecularGrid:
+def _psi4_atoms(molecule: Any, radial: int, spherical: int, thin: bool) -> dict[int, AtomicGrid]:
     power = _CELL_SIZE_POWERS.get(core.get_option("SCF", "DFT_NUCLEAR_SCHEME"), 0.0)
     atoms = {}
     for number in set(atomic_numbers(molecule)):
@@ -64,14 +64,14 @@ def _rebuilt(molecule: Any, radial: int, spherical: int, thin: bool, team: Team)
         atoms[number] = AtomicGrid(points, weights, _radius(number) ** power)
         if thin:
             atoms[number] = thinned(atoms[number], number, _sphere)
-    return _assembled(molecule, atoms, team)
+    return atoms
 
 
-def _assembled(molecule: Any, atoms: dict[int, AtomicGrid], team: Team) -> MolecularGrid:
+def _assembled(molecule: Any, atoms: dict[int, AtomicGrid], team: Team, whole: bool = False) -> MolecularGrid:
     numbers = atomic_numbers(molecule)
     axes = np.array(_psi4_grid(molecule, _boundless_basis(), 1, 6, _PLAIN).orientation())
     return MolecularGrid(
-        np.array(molecule.geometry()), np.array(numbers, float), axes, [atoms[n] for n in numbers], team
+        np.array(molecule.geometry()), np.array(numbers, float), axes, [atoms[n] for n in numbers], team, whole
     )
 
 
