@@ -1,6 +1,8 @@
 """Short ways to run Psi4 jobs in tests."""
 
+import runpy
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +19,16 @@ PSI4_COMMAND = Path(sys.executable).parent / "psi4"
 CHEAP = {"basis": "6-31g", "scf_type": "pk", "dft_radial_points": 40, "dft_spherical_points": 110}
 TIGHT = {"e_convergence": 1e-10, "d_convergence": 1e-8}
 FINE = {"dft_radial_points": 99, "dft_spherical_points": 590}
+
+
+@cache
+def _s22_molecules():
+    sys.modules.setdefault("qcdb", psi4.driver.qcdb)  # The database imports it under this name.
+    return runpy.run_path(str(Path(psi4.core.get_datadir(), "databases", "S22.py")))["GEOS"]
+
+
+def s22(number, part="dimer"):
+    return _s22_molecules()[f"S22-{number}-{part}"].create_psi4_string_from_molecule()
 
 
 def nonlocal_grid(radial, spherical):

@@ -4,6 +4,7 @@ from typing import Any
 
 from psi4 import core
 
+from .._model.elements import is_soft
 from .._summation import chosen, fitting, multilevel, summation_on_points
 from .._summation.interface import Summation
 from .._support.threads import Team, serial_blas
@@ -34,8 +35,9 @@ class Assembly:
         if self.fitting_basis:
             self.bytes_needed += fitting.bytes_needed(self.fitting_basis.basis.size, team.size)
         elif self.algorithm == "fmm":
+            soft = any(map(is_soft, bases.atomic_numbers(molecule)))
             with self.stopwatch.stage("set-up"), serial_blas():
-                meshes = multilevel.bytes_needed(parameters, settings.tolerance, self.basis.centres, team.size)
+                meshes = multilevel.bytes_needed(parameters, settings.tolerance, self.basis.centres, team.size, soft)
             if settings.algorithm or self.bytes_needed + meshes <= allowed:
                 self.bytes_needed += meshes
             else:

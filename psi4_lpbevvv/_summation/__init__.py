@@ -3,7 +3,7 @@
 from .._model.parameters import SEPARABLE_KERNELS, Parameters, require_positive
 from .._support.arrays import Floats
 from .._support.threads import Team
-from .direct import DirectSum
+from .direct import direct_sum
 from .interface import Summation
 from .multilevel import MultilevelSum
 
@@ -34,7 +34,7 @@ def chosen(requested: str, parameters: Parameters, points: int, tolerance: float
     """Direct or fmm: the one asked for, or else the faster. Only direct can beat the tables of vv10 and rvv10."""
     if not parameters.separable and tolerance < _FINEST_FOR_PAIRS:
         return "direct"
-    return requested or ("fmm" if points > (15_000 if parameters.separable else 50_000) else "direct")
+    return requested or ("fmm" if points > (15_000 if parameters.separable else 60_000) else "direct")
 
 
 def summation_on_points(
@@ -42,4 +42,4 @@ def summation_on_points(
 ) -> Summation:
     if algorithm == "fmm":
         return MultilevelSum(parameters, points, tolerance, team)
-    return DirectSum(parameters, points, team)
+    return direct_sum(parameters, points, team)

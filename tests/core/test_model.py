@@ -14,7 +14,7 @@ each_kernel = pytest.mark.parametrize("kernel", KERNELS)
 
 @each_kernel
 @quick(15)
-@given(seed=seeds, count=st.sampled_from([1, 7, 385, 800]), b=st.floats(3, 16), beta=st.floats(8, 30))
+@given(seed=seeds, count=st.sampled_from([1, 7, 256, 257, 800]), b=st.floats(3, 16), beta=st.floats(8, 30))
 def test_direct_sum_is_the_papers_double_integral(kernel, seed, count, b, beta):
     arrays, constants = cloud(seed, count), {"b": b, "c": 0.01, "beta": beta, "alpha": 3.0}
     result = nonlocal_correlation(*arrays, kernel, "direct", **constants)

@@ -10,6 +10,8 @@ from scipy.spatial.transform import Rotation
 
 from models import KERNELS, cloud, promolecule, quick, seeds, slope
 from psi4_lpbevvv import nonlocal_correlation
+from psi4_lpbevvv._model.parameters import Parameters
+from psi4_lpbevvv._summation.multilevel import bytes_needed
 
 ANGSTROM = 1.8897261
 RING = [(2.6 * np.cos(a), 2.6 * np.sin(a), 0.3 * (-1) ** i) for i, a in enumerate(np.arange(6) * np.pi / 3)]
@@ -111,7 +113,20 @@ def test_distant_fragments_need_no_more_memory_than_close_ones():
     assert peaks[1] < 2 * peaks[0]
 
 
+@pytest.mark.parametrize("kernel", ["vvv", "vv10"])
+@pytest.mark.parametrize(("centres", "threads"), [(RING, 1), (RING, 4), ([(2.6 * i, i % 2, 0) for i in range(20)], 2)])
+def test_reserved_memory_covers_the_peak_without_waste(kernel, centres, threads):
+    arrays = promolecule(centres, radial=20, degree=11)
+    nonlocal_correlation(*cloud(0), kernel, "fmm")
+    tracemalloc.start()
+    nonlocal_correlation(*arrays, kernel, "fmm", threads=threads)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < bytes_needed(Parameters(kernel), 1e-7, np.array(centres), threads) < 3 * peak
+
+
+@pytest.mark.parametrize("kernel", ["vvv", "vv10"])
 @pytest.mark.parametrize("algorithm", ["fmm", "direct"])
-def test_thread_count_changes_only_the_rounding(ring, algorithm):
-    one, three = (nonlocal_correlation(*ring, algorithm=algorithm, threads=threads) for threads in (1, 3))
+def test_thread_count_changes_only_the_rounding(ring, kernel, algorithm):
+    one, three = (nonlocal_correlation(*ring, kernel, algorithm, threads=threads) for threads in (1, 3))
     assert three.e6 == pytest.approx(one.e6, rel=1e-13)

@@ -1,12 +1,10 @@
 """The default grid and fit, against direct cubature on a fine grid. Both see one density, from a post-SCF run."""
 
-import importlib
-
 import numpy as np
 import psi4
 import pytest
 
-from psi4_jobs import TIGHT, energy, nonlocal_energy, nonlocal_grid, wavefunction
+from psi4_jobs import TIGHT, energy, nonlocal_energy, nonlocal_grid, s22, wavefunction
 from psi4_lpbevvv import nonlocal_correlation
 
 HARD_TAILS = {
@@ -63,14 +61,8 @@ def test_anion_without_a_fit():
 @pytest.mark.parametrize(
     ("number", "basis"), [(2, "6-31+g*"), (8, "6-31g*"), pytest.param(11, "def2-svp", marks=pytest.mark.slow)]
 )
-def test_s22_interaction_energies(number, basis, monkeypatch):
-    monkeypatch.syspath_prepend(f"{psi4.core.get_datadir()}/databases")
-    monkeypatch.syspath_prepend(f"{psi4.__path__[0]}/driver")
-    geometries = importlib.import_module("S22").GEOS
-    errors = [
-        error(geometries[f"S22-{number}-{part}"].create_psi4_string_from_molecule(), basis, 70, 302, scf_type="df")
-        for part in ("dimer", "monoA-CP", "monoB-CP")
-    ]
+def test_s22_interaction_energies(number, basis):
+    errors = [error(s22(number, part), basis, 70, 302, scf_type="df") for part in ("dimer", "monoA-CP", "monoB-CP")]
     assert abs(errors[0]) < 1e-5
     assert abs(errors[0] - errors[1] - errors[2]) < 5e-6
 

@@ -6,7 +6,10 @@ from pathlib import Path
 import psi4
 import pytest
 
-from psi4_jobs import AMIDOGEN, HYDROGEN, WATER, energy, nonlocal_energy, nonlocal_grid, output, prepare
+from psi4_jobs import AMIDOGEN, HYDROGEN, WATER, energy, nonlocal_energy, nonlocal_grid, output, prepare, s22
+from psi4_lpbevvv._psi4 import grids, methods, refusals
+from psi4_lpbevvv._psi4.assembly import Assembly
+from psi4_lpbevvv._support.threads import Team
 
 SYSTEMS = {"closed": WATER, "open": AMIDOGEN, "ghost": "F 0 0 0\nH 0 0 0.92\n@Ne 0 1 3"}
 CONVERGED = {"e_convergence": 1e-8, "d_convergence": 1e-6}
@@ -40,6 +43,23 @@ def test_fast_equals_psi4(name, system):
 )
 def test_fast_follows_psi4s_grid_options(options):
     agree("pbe-nl", "F 0 0 0\nH 0 0 0.92", **options)
+
+
+@pytest.mark.parametrize(("scheme", "follows"), [("treutler", True), ("becke", True), ("stratmann", False)])
+def test_grid_follows_the_nuclei_whatever_the_molecule(scheme, follows):
+    for entry in (2, 8, 9, 10, 16, 17):
+        molecule = prepare(s22(entry), dft_nuclear_scheme=scheme)
+        psi4.core.prepare_options_for_module("SCF")
+        assert grids._can_rebuild(molecule, Team(1)) == follows, entry
+
+
+def test_benzene_dimer_gets_fmm_in_psi4s_default_memory():
+    basis = psi4.core.BasisSet.build(prepare(s22(11)), "BASIS", "def2-svp", quiet=True)
+    psi4.core.prepare_options_for_module("SCF")
+    psi4.core.set_memory_bytes(500 * 2**20, True)
+    psi4.core.set_num_threads(2, quiet=True)
+    method = methods.METHODS["wb97m-v-fast"]
+    assert Assembly(method, refusals.checked_settings(method), basis).algorithm == "fmm"
 
 
 def test_double_hybrid():

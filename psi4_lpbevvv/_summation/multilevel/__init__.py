@@ -13,26 +13,30 @@ import numpy as np
 from ..._model.parameters import Parameters
 from ..._support.arrays import Floats, Ints
 from ..._support.threads import Team
-from ..direct import DirectSum
+from ..direct.pairs import PairSum
 from ..interface import Forces, occupied
-from . import pairs, separable
+from . import hierarchy, pairs, separable
 from .expansion import Expansion
-from .mesh import LONGEST_PATCH, Mesh
+from .mesh import CHARGES_PER_STEP, LONGEST_PATCH, Mesh
 from .patches import tighter_axes
 from .splines import ORDER
 
-_REACH = 10.0  # In bohr: how far from the atoms the density stays above the cut-off.
+_REACH, _SOFT_REACH = 10.0, 13.0  # In bohr: how far from the atoms the density stays above the cut-off.
 
 
-def bytes_needed(parameters: Parameters, tolerance: float, centres: Floats, threads: int) -> int:
-    """An estimate for a molecule: a few copies of its meshes, and each thread's convolution of one patch."""
+def bytes_needed(parameters: Parameters, tolerance: float, centres: Floats, threads: int, soft: bool = False) -> int:
+    """An estimate for a molecule: three copies of its meshes, and for each thread a patch and its neighbours.
+
+    The density of a `soft` molecule, one with an alkali metal or the like, reaches further.
+    """
     expansion = _expansion(parameters, tolerance)
-    side = 2.0 * _REACH + ORDER * expansion.spacing
-    nodes = min(np.prod(np.ptp(centres, axis=0) + side), len(centres) * side**3) / expansion.spacing**3
+    side = 2.0 * (_SOFT_REACH if soft else _REACH) + ORDER * expansion.spacing
+    box = (np.ptp(centres, axis=0) + side) / expansion.spacing
+    nodes = min(np.prod(box), len(centres) * (side / expansion.spacing) ** 3)
     channels, patch = expansion.channels.count, float(LONGEST_PATCH + ORDER) ** 3
-    rows = max(len(gaussian.strengths) for gaussian in expansion.levels(side)[0])
-    in_use = threads * ((3 * rows + 2 * channels) * min(nodes, patch) + (rows + channels) * min(nodes, 4 * patch))
-    return int(8 * (3 * channels * nodes + in_use))
+    rows = hierarchy.BATCH * max(len(gaussian.strengths) for gaussian in expansion.levels(side)[0]) + 2
+    halo = (channels + rows / 2) * min(nodes, 4 * patch) if box.max() > LONGEST_PATCH else 0.0
+    return int(8 * (3 * channels * nodes + threads * (rows * min(nodes, patch) + halo + 2 * CHARGES_PER_STEP)))
 
 
 def _expansion(parameters: Parameters, tolerance: float) -> Expansion:
@@ -48,19 +52,19 @@ class MultilevelSum:
         self._team, self._axes = team, tighter_axes(points)
         self._points = np.ascontiguousarray(points.T if self._axes is None else points.T @ self._axes)
         self._parameters, self._tolerance = parameters, tolerance
-        self._direct = DirectSum(parameters, self._points.T, team)
+        self._cores = PairSum(parameters, self._points.T, team)
         self._expansion = _expansion(parameters, tolerance)
         self._last = np.zeros(0), np.zeros((4, 0))
 
     def potentials(self, weights: Floats, fields: Floats) -> Floats:
         self._last = weights, fields
         out = np.zeros(fields.shape)
-        self._add(Mesh.add_potentials, self._direct.add_potentials, weights, fields, out)
+        self._add(Mesh.add_potentials, self._cores.add_potentials, weights, fields, out)
         return out
 
     def forces(self, weights: Floats, fields: Floats) -> Forces:
         out = np.zeros((3, len(weights)))
-        self._add(Mesh.add_forces, self._direct.add_forces, weights, fields, out)
+        self._add(Mesh.add_forces, self._cores.add_forces, weights, fields, out)
         return Forces(out if self._axes is None else self._axes @ out)
 
     def parts(self) -> Floats:
@@ -81,8 +85,8 @@ class MultilevelSum:
         if not self._parameters.separable:
             in_core = pairs.in_core(self._expansion.spacing, fields[:, active])
             core, smooth = active[in_core], active[~in_core]
-            directly(weights, fields, core, active, out)
-            directly(weights, fields, smooth, core, out)
+            if len(core):
+                directly(weights, fields, core, smooth, out)
         if len(smooth):
             on_mesh(self._mesh(smooth), self._expansion, weights, fields, out)
 

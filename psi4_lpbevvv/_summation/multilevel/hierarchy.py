@@ -5,86 +5,90 @@ between levels, which are exact. Each Gaussian is applied on the level where it 
 """
 
 import math
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..._support.arrays import Floats
+from ..._support.arrays import Floats, Ints
 from ..._support.threads import Team
 from .expansion import Gaussian
 from .patches import Box, Patch, clusters, enclosing, merged
 from .splines import ORDER, TWO_SCALE
 
 _CLUSTER = 24  # Coarse patches whose centres lie within this many nodes are merged.
+BATCH = 2  # Gaussians that go back to the channels together.
+_VALUES_PER_STEP = 1 << 16
 
 
 def potentials(charges: list[Patch], levels: list[list[Gaussian]], team: Team) -> list[Floats]:
-    """The potentials, (x, y, z, channel), on the boxes of the charges."""
+    """The potentials, (x, y, z, channel), on the boxes of the charges. The list of charges is emptied."""
     hierarchy, parents = [charges], []
     for _ in levels[1:]:
         coarse, parent = _coarser(hierarchy[-1], team)
         hierarchy.append(coarse)
         parents.append(parent)
     results = _convolved(hierarchy, levels, team)
-    for level in reversed(range(len(parents))):
-        fine, coarse = (
-            [Patch(patch.box, values) for patch, values in zip(hierarchy[at], results[at], strict=True)]
-            for at in (level, level + 1)
-        )
-        team.map(
-            lambda pair: _prolong(*pair), [(coarse[p], patch) for p, patch in zip(parents[level], fine, strict=True)]
-        )
-    return results[0]
+    for patches in hierarchy:
+        patches.clear()
+    while parents:
+        coarse = results.pop()
+        pairs = [(coarse[p], fine) for p, fine in zip(parents.pop(), results[-1], strict=True)]
+        team.map(lambda pair: _prolong(*pair), pairs)
+    return [patch.values for patch in results[0]]
 
 
-def _convolved(hierarchy: list[list[Patch]], levels: list[list[Gaussian]], team: Team) -> list[list[Floats]]:
+def _convolved(hierarchy: list[list[Patch]], levels: list[list[Gaussian]], team: Team) -> list[list[Patch]]:
     """Each level's own Gaussians. With few patches, the threads share those of a patch."""
     lanes = -(-team.size // len(hierarchy[0]))
-    bounds = [np.array([(patch.box.low, patch.box.high) for patch in patches]) for patches in hierarchy]
+    results = [[Patch(patch.box, np.zeros(patch.values.shape)) for patch in patches] for patches in hierarchy]
     tasks = []
     for level, patches in enumerate(hierarchy):
-        count = max(1, min(lanes if level == 0 else 1, len(levels[level])))
-        tasks += [(level, i, levels[level][lane::count]) for i in range(len(patches)) for lane in range(count)]
-    parts = team.map(lambda task: _on_patch(hierarchy[task[0]], bounds[task[0]], task[1], task[2]), tasks)
-    results: list[list[Floats]] = [[] for _ in hierarchy]
-    for (level, i, _), part in zip(tasks, parts, strict=True):
-        if i == len(results[level]):
-            results[level].append(part)
-        else:
-            results[level][i] += part
+        bounds = np.array([(patch.box.low, patch.box.high) for patch in patches])
+        count = min(lanes if level == 0 else 1, len(levels[level]))
+        for result in results[level]:
+            lock = threading.Lock()
+            tasks += [(levels[level][lane::count], patches, bounds, result, lock) for lane in range(count)]
+    team.map(lambda task: _add_to_patch(*task), tasks)
     return results
 
 
-def _on_patch(patches: list[Patch], bounds: Floats, target: int, gaussians: list[Gaussian]) -> Floats:
-    box, channels = patches[target].box, patches[target].values.shape[-1]
-    if not gaussians:
-        return np.zeros((*box.shape, channels))
-    reach = max(gaussian.reach for gaussian in gaussians)
+def _add_to_patch(
+    gaussians: list[Gaussian], charges: list[Patch], bounds: Ints, result: Patch, lock: threading.Lock
+) -> None:
+    box, reach = result.box, max(gaussian.reach for gaussian in gaussians)
     close = ((bounds[:, 0] < box.high + reach) & (bounds[:, 1] > box.low - reach)).all(axis=1)
-    near = [patches[i] for i in np.flatnonzero(close)]
+    near = [charges[i] for i in np.flatnonzero(close)]
     halo = merged(near, enclosing([patch.box.overlap(box, reach) for patch in near]))
-    return _applied(gaussians, halo, box)
+    total = result.values.reshape(math.prod(box.shape), -1)
+    step = _VALUES_PER_STEP // total.shape[1]
+    for rows, unmix in _applied(gaussians, halo, box):
+        for start in range(0, len(total), step):
+            part = rows[:, start : start + step].T @ unmix
+            with lock:
+                total[start : start + step] += part
 
 
-def _applied(gaussians: list[Gaussian], halo: Patch, box: Box) -> Floats:
-    """The sum of some Gaussians' potentials on a box. Buffers are reused: fresh memory costs as much as the sums."""
-    channels, nodes = halo.values.shape[-1], math.prod(box.shape)
+def _applied(gaussians: list[Gaussian], halo: Patch, box: Box) -> Iterator[tuple[Floats, Floats]]:
+    """For a few Gaussians at a time: the potentials of their vectors on a box, and the way back to the channels.
+
+    Fresh memory costs as much as the sums, so one buffer serves throughout. A vector's potential overwrites
+    charges that are done with, since no source is smaller than the box.
+    """
+    channels, nodes, largest = halo.values.shape[-1], math.prod(box.shape), math.prod(halo.box.shape)
     most = max(len(gaussian.strengths) for gaussian in gaussians)
-    largest = math.prod(map(max, halo.box.shape, box.shape))
-    mixed, work = np.empty(most * largest), np.empty((2, largest))
-    rows, total, part = np.empty((3 * most, nodes)), np.zeros((nodes, channels)), np.empty((nodes, channels))
-    for first in range(0, len(gaussians), 3):
-        batch, row = gaussians[first : first + 3], 0
+    buffer, work = np.empty(most * (largest + (BATCH - 1) * nodes)), np.empty((2, largest))
+    for first in range(0, len(gaussians), BATCH):
+        batch, filled = gaussians[first : first + BATCH], 0
         for gaussian in batch:
             source = halo.box.overlap(box, gaussian.reach)
             charges = halo.values[source.inside(halo.box)].reshape(-1, channels)
             matrices = [_toeplitz(gaussian.stencil, source, box, axis, 1) for axis in range(3)]
-            for values in _product(gaussian.vectors, charges.T, mixed):  # One channel stays in the cache.
-                _along_axes(values, matrices, [work[0], work[1], rows[row]])
-                row += 1
+            for values in _product(gaussian.vectors, charges.T, buffer[filled:]):  # One vector stays in the cache.
+                _along_axes(values, matrices, [work[0], work[1], buffer[filled:]])
+                filled += nodes
         unmix = np.concatenate([gaussian.strengths[:, None] * gaussian.vectors for gaussian in batch])
-        total += np.dot(rows[:row].T, unmix, part)
-    return total.reshape(*box.shape, channels)
+        yield buffer[:filled].reshape(-1, nodes), unmix
 
 
 def _toeplitz(stencil: Floats, rows: Box, columns: Box, axis: int, stride: int) -> Floats:

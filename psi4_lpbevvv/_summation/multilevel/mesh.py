@@ -13,6 +13,7 @@ from .splines import ORDER
 
 LONGEST_PATCH = 64
 _POINTS_PER_TASK = 40000
+CHARGES_PER_STEP = 1 << 17  # As many as stay in the cache between one stage and the next.
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,10 @@ class _Task:
     patch: int
     members: Ints
     slab: Box
+
+    def steps(self, expansion: Expansion) -> list[Ints]:
+        length = CHARGES_PER_STEP // expansion.channels.count
+        return [self.members[start : start + length] for start in range(0, len(self.members), length)]
 
 
 class Mesh:
@@ -50,8 +55,9 @@ class Mesh:
         on_mesh = self._on_mesh(expansion, weights, fields)
 
         def gather(task: _Task) -> None:
-            values = self._gathered(task, self._grouped(task, on_mesh), -1)
-            expansion.channels.add_potentials(values, fields, task.members, out)
+            slab = self._grouped(task, on_mesh)
+            for members in task.steps(expansion):
+                expansion.channels.add_potentials(self._gathered(task, members, slab, -1), fields, members, out)
 
         self._team.map(gather, self._tasks)
 
@@ -59,10 +65,12 @@ class Mesh:
         on_mesh = self._on_mesh(expansion, weights, fields)
 
         def gather(task: _Task) -> None:
-            charges, slab = expansion.channels.charges(weights, fields, task.members), self._grouped(task, on_mesh)
-            for axis in range(3):
-                slopes = self._gathered(task, slab, axis)
-                out[axis, task.members] += np.einsum("pc,pc->p", charges, slopes) / self._spacing
+            slab = self._grouped(task, on_mesh)
+            for members in task.steps(expansion):
+                charges = expansion.channels.charges(weights, fields, members)
+                for axis in range(3):
+                    slopes = self._gathered(task, members, slab, axis)
+                    out[axis, members] += np.einsum("pc,pc->p", charges, slopes) / self._spacing
 
         self._team.map(gather, self._tasks)
 
@@ -74,20 +82,21 @@ class Mesh:
     def _on_mesh(self, expansion: Expansion, weights: Floats, fields: Floats) -> list[Floats]:
         def spread(task: _Task) -> Patch:
             slab = np.zeros((expansion.channels.count // transfer.GROUP, *task.slab.shape, transfer.GROUP))
-            charges = expansion.channels.charges(weights, fields, task.members)
-            transfer.spread(self._cells, self._fractions, task.members, charges, task.slab.low, slab)
+            for members in task.steps(expansion):
+                charges = expansion.channels.charges(weights, fields, members)
+                transfer.spread(self._cells, self._fractions, members, charges, task.slab.low, slab)
             return Patch(task.slab, np.moveaxis(slab, 0, 3).reshape(*task.slab.shape, -1))
 
         slabs: list[list[Patch]] = [[] for _ in self._boxes]
         for task, slab in zip(self._tasks, self._team.map(spread, self._tasks), strict=True):
             slabs[task.patch].append(slab)
         charges = self._team.map(lambda pair: merged(*pair), zip(slabs, self._boxes, strict=True))
-        del slabs
+        del slabs, slab
         return hierarchy.potentials(charges, expansion.levels(self._diameter), self._team)
 
     def _grouped(self, task: _Task, on_mesh: list[Floats]) -> Floats:
         values = on_mesh[task.patch][task.slab.inside(self._boxes[task.patch])]
         return np.ascontiguousarray(np.moveaxis(values.reshape(*task.slab.shape, -1, transfer.GROUP), 3, 0))
 
-    def _gathered(self, task: _Task, slab: Floats, axis: int) -> Floats:
-        return transfer.gather(self._cells, self._fractions, task.members, task.slab.low, slab, axis)
+    def _gathered(self, task: _Task, members: Ints, slab: Floats, axis: int) -> Floats:
+        return transfer.gather(self._cells, self._fractions, members, task.slab.low, slab, axis)

@@ -1,0 +1,13 @@
+"""Direct cubature: every pair of points. It is exact on its grid, and the reference for the faster sums."""
+
+from ..._model.parameters import Parameters
+from ..._support.arrays import Floats
+from ..._support.threads import Team
+from ..interface import Summation
+from .pairs import PairSum
+from .separable import SeparableSum
+
+
+def direct_sum(parameters: Parameters, points: Floats, team: Team) -> Summation:
+    """The O(N²) sum, for all four kernels. `points` is (3, point)."""
+    return SeparableSum(parameters.beta, points, team) if parameters.separable else PairSum(parameters, points, team)
