@@ -35,17 +35,27 @@ def compared(systems: dict[str, np.ndarray], with_previous: bool) -> Iterator[tu
         base = cost if with_previous or base is None else base
 
 
+def second_thread(arrays: Arrays, algorithm: str) -> tuple[float, float, float]:
+    """Medians of the time on one thread, on two, and of their ratio. They take turns, as the machine's speed drifts."""
+    times = np.array([[seconds(arrays, algorithm, threads, 1)[0] for threads in (1, 2)] for _ in range(31)])
+    one, two = np.median(times, axis=0)
+    return one, two, float(np.median(times[:, 0] / times[:, 1]))
+
+
 def against_direct() -> Iterator[tuple[object, ...]]:
-    for name, arrays in (
-        ("benzene dimer, 50×146", promolecule(benzene_dimer(), 50)),
-        ("100 atoms", promolecule(lattice(4, 5, 5))),
+    benzene = promolecule(benzene_dimer(), 50)
+    few = (benzene[0][::10], benzene[1][::10], benzene[2][::10], benzene[3][::10])
+    for name, arrays, algorithm in (
+        ("benzene dimer, 50×146", benzene, "fmm"),
+        ("100 atoms", promolecule(lattice(4, 5, 5)), "fmm"),
+        ("control: a small direct sum", few, "direct"),
     ):
-        one, (two, e6) = seconds(arrays, threads=1, repeats=9)[0], seconds(arrays, repeats=9)
+        one, two, ratio = second_thread(arrays, algorithm)
         direct = ("", "", "")
-        if len(arrays[1]) < 200_000:
+        if arrays is benzene:
             slow, exact = seconds(arrays, "direct", repeats=1)
-            direct = (f"{slow:.3g} s", f"{slow / two:.0f}", f"{e6 - exact:.0e}")
-        yield name, f"{one:.3g} s", f"{two:.3g} s", f"{one / two:.2f}", *direct
+            direct = (f"{slow:.3g} s", f"{slow / two:.0f}", f"{seconds(arrays, repeats=1)[1] - exact:.0e}")
+        yield name, f"{one:.3g} s", f"{two:.3g} s", f"{ratio:.2f}", *direct
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ from .splines import ORDER, TWO_SCALE
 
 _CLUSTER = 24  # Coarse patches whose centres lie within this many nodes are merged.
 BATCH = 2  # Gaussians that go back to the channels together.
+_THINNEST_SLAB = 2 * ORDER
 _VALUES_PER_STEP = 1 << 16
 
 
@@ -33,7 +34,8 @@ def potentials(charges: list[Patch], levels: list[list[Gaussian]], team: Team) -
         patches.clear()
     while parents:
         coarse = results.pop()
-        pairs = [(coarse[p], fine) for p, fine in zip(parents.pop(), results[-1], strict=True)]
+        slabs = _slabs(results[-1], team)
+        pairs = [(coarse[p], slab) for p, own in zip(parents.pop(), slabs, strict=True) for slab in own]
         team.map(lambda pair: _prolong(*pair), pairs)
     return [patch.values for patch in results[0]]
 
@@ -131,9 +133,17 @@ def _prolong(coarse: Patch, fine: Patch) -> None:
     fine.values[...] += _transferred(coarse.values[box.inside(coarse.box)], matrices, fine.box)
 
 
+def _slabs(patches: list[Patch], team: Team) -> list[list[Patch]]:
+    """With few patches, each is cut across x so that the threads can share it."""
+    lanes = -(-team.size // len(patches))
+    return [patch.slabs(min(lanes, max(1, patch.box.shape[0] // _THINNEST_SLAB))) for patch in patches]
+
+
 def _coarser(patches: list[Patch], team: Team) -> tuple[list[Patch], list[int]]:
     """The next level, and which of its patches holds each of these."""
-    halved = team.map(_restricted, patches)
+    slabs = _slabs(patches, team)
+    done = iter(team.map(_restricted, [slab for own in slabs for slab in own]))
+    halved = [merged([next(done) for _ in own], _halved(patch.box)) for patch, own in zip(patches, slabs, strict=True)]
     if len(halved) == 1:
         return halved, [0]
     centres = np.array([(patch.box.low + patch.box.high) // 2 for patch in halved]).T.copy()

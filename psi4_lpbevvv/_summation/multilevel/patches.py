@@ -1,6 +1,7 @@
 """Dense boxes of mesh nodes that cover only the occupied parts of space."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -37,6 +38,13 @@ class Patch:
 
     box: Box
     values: Floats
+
+    def slabs(self, count: int) -> list["Patch"]:
+        """Views of it, side by side along x."""
+        low, high = self.box.low, self.box.high
+        edges = (low[0] + (high[0] - low[0]) * np.arange(count + 1) // count).tolist()
+        boxes = [Box(np.array([a, *low[1:]]), np.array([b, *high[1:]])) for a, b in pairwise(edges)]
+        return [Patch(box, self.values[box.inside(self.box)]) for box in boxes]
 
 
 def enclosing(boxes: list[Box]) -> Box:
