@@ -3,6 +3,7 @@
 import json
 import os
 import secrets
+import shutil
 import socket
 import sys
 from collections.abc import Iterator
@@ -106,6 +107,8 @@ class Manager:
 
     def stop(self) -> None:
         self._service.stop(patience=3)  # It returns its records at once, but would then wait for its jobs.
+        for left in self._scratch.glob("*_lpbevvv"):  # A job killed as it starts or ends has no worker to clean up.
+            shutil.rmtree(left, ignore_errors=True)
 
     def _start(self) -> Service:
         command = [str(_PROGRAMS / "qcfractal-compute-manager"), "--config", self._config]
