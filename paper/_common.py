@@ -81,14 +81,14 @@ def set_options(options: Settings) -> None:
     psi4.set_options(options)
 
 
-def scf(method: str, molecule: Any, options: Settings, guess: Any = None, gradient: bool = False) -> Any:
+def scf(method: str, molecule: Any, options: Settings, guess: Any = None, gradient: bool = False, **kwargs: Any) -> Any:
     """The wavefunction, starting from the orbitals of the wavefunction `guess` if there is one."""
     set_options(options)
     if guess is not None:
         molecule.set_name(guess.molecule().name())
         guess.to_file(guess.get_scratch_filename(_ORBITAL_FILE))
         psi4.set_options({"guess": "read"})
-    return (psi4.gradient if gradient else psi4.energy)(method, molecule=molecule, return_wfn=True)[1]
+    return (psi4.gradient if gradient else psi4.energy)(method, molecule=molecule, return_wfn=True, **kwargs)[1]
 
 
 def density(wavefunction: Any, blocks: Sequence[Any]) -> Floats:

@@ -21,13 +21,30 @@ VV10_GRID = {"DFT_RADIAL_POINTS": 35, "DFT_SPHERICAL_POINTS": 110}
 Results = dict[int, dict[str, float]]
 
 
-def energies(geometry: str, options: Settings) -> dict[str, float]:
-    molecule = psi4.geometry(geometry)
-    wavefunction = _common.scf("lpbevvv", molecule, options)
-    result = {"lpbevvv": psi4.variable("CURRENT ENERGY")}
-    result["lpbevv"] = result["lpbevvv"] - psi4.variable("LPBEVVV E6 ENERGY") + vv10_e6(wavefunction)
-    _common.scf("lrc-wpbe", molecule, options, guess=wavefunction)
-    return {**result, "lrc-wpbe": psi4.variable("CURRENT ENERGY")}
+def counterpoise_parts(geometry: str, equivalent: bool) -> list[tuple[int, Any]]:
+    """The dimer and its monomers, each with its weight in the interaction energy, and all with one basis."""
+    dimer = psi4.geometry(geometry + "\nsymmetry c1\nno_com\nno_reorient")
+    monomers = [(-2, 1, 2)] if equivalent else [(-1, 1, 2), (-1, 2, 1)]
+    return [(1, dimer), *((weight, dimer.extract_subsets(real, ghost)) for weight, real, ghost in monomers)]
+
+
+def interaction(geometry: str, equivalent: bool, options: Settings) -> dict[str, float]:
+    """In kcal/mol."""
+    parts = counterpoise_parts(geometry, equivalent)
+    total = dict.fromkeys(METHODS, 0.0)
+    guesses: dict[int, Any] = {}
+    for method in ("lpbevvv", "lrc-wpbe"):
+        shared: dict[str, Any] = {}  # The fitted integrals take half the time, and the parts have the same ones.
+        for number, (weight, molecule) in enumerate(parts):
+            wavefunction = _common.scf(method, molecule, {**options, "save_jk": True}, guesses.get(number), **shared)
+            shared["jk"] = wavefunction.jk()
+            energy = wavefunction.energy()
+            total[method] += weight * energy
+            if method == "lpbevvv":
+                total["lpbevv"] += weight * (energy - psi4.variable("LPBEVVV E6 ENERGY") + vv10_e6(wavefunction))
+                guesses[number] = psi4.core.Wavefunction.from_file(wavefunction.to_file())  # Without the integrals.
+            del wavefunction
+    return {method: energy * psi4.constants.hartree2kcalmol for method, energy in total.items()}
 
 
 def vv10_e6(wavefunction: Any) -> float:
@@ -38,16 +55,10 @@ def vv10_e6(wavefunction: Any) -> float:
     return nonlocal_correlation(rows[:3].T, rows[3], rho, sigma, "vv10", threads=psi4.get_num_threads()).e6
 
 
-def interaction(entry: int, options: Settings, cache: Cache) -> dict[str, float]:
-    """In kcal/mol."""
-    monomers = {"monoA-CP": -2} if entry in EQUIVALENT_MONOMERS else {"monoA-CP": -1, "monoB-CP": -1}
-    total = dict.fromkeys(METHODS, 0.0)
-    for part, count in {"dimer": 1, **monomers}.items():
-        geometry = _common.database_molecule("S22", f"{entry}-{part}")
-        key = {"geometry": geometry, "vv10_grid": VV10_GRID, **options}
-        for method, energy in cache.get(key, partial(energies, geometry, options)).items():
-            total[method] += count * energy * psi4.constants.hartree2kcalmol
-    return total
+def resumed_interaction(entry: int, options: Settings, cache: Cache) -> dict[str, float]:
+    geometry = _common.database_molecule("S22", f"{entry}-dimer")
+    key = {"complex": geometry, "vv10_grid": VV10_GRID, **options}
+    return dict(cache.get(key, partial(interaction, geometry, entry in EQUIVALENT_MONOMERS, options)))
 
 
 def reference(entry: int) -> float:
@@ -118,7 +129,7 @@ def main() -> None:
 
     parser, everything = _common.parser(__doc__), range(1, 23)
     parser.add_argument("--entries", nargs="+", type=int, choices=everything, default=everything, metavar="N")
-    parser.add_argument("--basis", default="def2-svp", help="(default: %(default)s)")
+    parser.add_argument("--basis", default="def2-svpd", help="(default: %(default)s)")
     parser.add_argument(
         "--grid",
         nargs=2,
@@ -139,7 +150,7 @@ def main() -> None:
     }
     with _common.psi4_session(args, "s22") as cache:
         entries = tqdm(sorted(set(args.entries), key=size), unit="complex")
-        results = {entry: interaction(entry, options, cache) for entry in entries}
+        results = {entry: resumed_interaction(entry, options, cache) for entry in entries}
     paragraphs = [
         f"Psi4 {psi4.__version__}, {args.basis}, {args.grid[0]}×{args.grid[1]} grid, in kcal/mol.",
         entry_table(results),
