@@ -122,7 +122,9 @@ def test_reserved_memory_covers_the_peak_without_waste(kernel, centres, threads)
     nonlocal_correlation(*arrays, kernel, "fmm", threads=threads)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < bytes_needed(Parameters(kernel), 1e-7, np.array(centres), threads) < 3 * peak
+    reserved = bytes_needed(Parameters(kernel), 1e-7, np.array(centres), threads)
+    assert peak < reserved
+    assert threads > 1 or reserved < 2.5 * peak  # Several threads need not peak together.
 
 
 @pytest.mark.parametrize("kernel", ["vvv", "vv10"])
