@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from references import ENERGIES, geometry
 
-from .jobs import HYDROGEN, compute, job, molecule_block, run_psi4_input
+from .jobs import HYDROGEN, WATER, compute, job, molecule_block, run_psi4_input
 
 # Off the origin, off every axis, heavy atom last, charged, open-shell, and with a ghost.
 CATION = """
@@ -73,6 +73,13 @@ def test_gradient_equals_the_psi4_input(cation_by_input, version):
     assert "UKS Reference" in result.stdout
     assert result.wavefunction is None
     assert not result.native_files
+
+
+def test_open_shell_gradient_of_a_fast_functional(tmp_path):
+    radical = WATER | {"symbols": ["N", "H", "H"]}
+    body = molecule_block(radical) + "set reference uks\nanswer = gradient('wb97m-v-fast/6-31g').np.tolist()"
+    result = compute(job(radical | {"molecular_multiplicity": 2}, "gradient", "wb97m-v-fast"))
+    assert_allclose(result.return_result, run_psi4_input(tmp_path, body), atol=1e-8)
 
 
 CUSTOM = {

@@ -1,11 +1,13 @@
-"""The scripts in paper/: the helium dimer, the kernel of Figure 1 and the resume files."""
+"""The scripts in paper/: the helium dimer, the kernel of Figure 1, the S22 protocol and the resume files."""
 
 import importlib
 import sys
 
 import numpy as np
+import psi4
 import pytest
 
+from psi4_jobs import CHEAP, prepare
 from references import ROOT
 
 sys.path.insert(0, str(ROOT / "paper"))
@@ -49,6 +51,15 @@ def test_equivalent_monomers_have_the_same_surroundings(entry):
     xyz = np.array(dimer.geometry())
     first, second = (np.sort(np.linalg.norm(half[:, None] - xyz, axis=2), axis=None) for half in np.split(xyz, 2))
     np.testing.assert_allclose(first, second, atol=1e-4)
+
+
+def test_s22_protocol_gives_psi4s_counterpoise_energy():
+    dimer, options = "F 0 0 0\nH 0 0 0.92\n--\nH 0.37 0 2.9\nH -0.37 0 2.9", {**CHEAP, "scf_type": "df"}
+    found = s22.interaction(dimer, False, options)
+    for method in s22.METHODS:
+        prepare(dimer, **options)
+        expected = psi4.energy(method, bsse_type="cp", return_total_data=False) * psi4.constants.hartree2kcalmol
+        assert found[method] == pytest.approx(expected, abs=0.003 if method == "lpbevv" else 1e-4)
 
 
 def test_resume_file_serves_only_its_own_settings(tmp_path):
