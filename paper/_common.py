@@ -74,16 +74,17 @@ def psi4_session(arguments: argparse.Namespace, name: str) -> Iterator[Cache]:
         psi4.core.clean()
 
 
-def set_options(options: Settings) -> None:
+def set_options(options: Settings, keep_files: bool = False) -> None:
     """Exactly these options, with nothing left of the last job."""
-    psi4.core.clean()
+    if not keep_files:
+        psi4.core.clean()
     psi4.core.clean_options()
     psi4.set_options(options)
 
 
 def scf(method: str, molecule: Any, options: Settings, guess: Any = None, gradient: bool = False, **kwargs: Any) -> Any:
     """The wavefunction, starting from the orbitals of the wavefunction `guess` if there is one."""
-    set_options(options)
+    set_options(options, keep_files="jk" in kwargs)  # Its integrals may be on disk.
     if guess is not None:
         molecule.set_name(guess.molecule().name())
         guess.to_file(guess.get_scratch_filename(_ORBITAL_FILE))

@@ -1,13 +1,14 @@
 """The scripts in paper/: the helium dimer, the kernel of Figure 1, the S22 protocol and the resume files."""
 
 import importlib
+import re
 import sys
 
 import numpy as np
 import psi4
 import pytest
 
-from psi4_jobs import CHEAP, prepare
+from psi4_jobs import CHEAP, output, prepare
 from references import ROOT
 
 sys.path.insert(0, str(ROOT / "paper"))
@@ -60,6 +61,15 @@ def test_s22_protocol_gives_psi4s_counterpoise_energy():
         prepare(dimer, **options)
         expected = psi4.energy(method, bsse_type="cp", return_total_data=False) * psi4.constants.hartree2kcalmol
         assert found[method] == pytest.approx(expected, abs=0.003 if method == "lpbevv" else 1e-4)
+
+
+@pytest.mark.slow
+def test_s22_protocol_with_the_integrals_on_disk():
+    water, options = common.database_molecule("S22", "2-dimer"), {**CHEAP, "basis": "aug-cc-pvdz", "scf_type": "df"}
+    expected = s22.interaction(water, False, options)
+    psi4.core.set_memory_bytes(32 * 2**20, True)
+    assert s22.interaction(water, False, options) == pytest.approx(expected, abs=1e-3)
+    assert re.search(r"Algorithm: +Disk", output())
 
 
 def test_resume_file_serves_only_its_own_settings(tmp_path):
