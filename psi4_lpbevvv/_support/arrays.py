@@ -15,3 +15,10 @@ def aligned(*shape: int) -> Floats:
     memory = np.empty(size + 8)
     skip = -memory.ctypes.data % 64 // 8
     return memory[skip : skip + size].reshape(shape)
+
+
+def accumulator(*shape: int) -> Floats:
+    """Aligned zeros to add to. Those of np.zeros share one page until written, and each copy interrupts all threads."""
+    out = aligned(*shape)
+    out.fill(0.0)
+    return out

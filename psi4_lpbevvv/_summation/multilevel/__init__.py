@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._model.parameters import Parameters
-from ..._support.arrays import Floats, Ints
+from ..._support.arrays import Floats, Ints, accumulator
 from ..._support.threads import Team
 from ..direct.pairs import PairSum
 from ..interface import Forces, occupied
@@ -58,12 +58,12 @@ class MultilevelSum:
 
     def potentials(self, weights: Floats, fields: Floats) -> Floats:
         self._last = weights, fields
-        out = np.zeros(fields.shape)
+        out = accumulator(*fields.shape)
         self._add(Mesh.add_potentials, self._cores.add_potentials, weights, fields, out)
         return out
 
     def forces(self, weights: Floats, fields: Floats) -> Forces:
-        out = np.zeros((3, len(weights)))
+        out = accumulator(3, len(weights))
         self._add(Mesh.add_forces, self._cores.add_forces, weights, fields, out)
         return Forces(out if self._axes is None else self._axes @ out)
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..._support.arrays import Floats, Ints
+from ..._support.arrays import Floats, Ints, accumulator
 from ..._support.threads import Team
 from .expansion import Gaussian
 from .patches import Box, Patch, clusters, enclosing, merged
@@ -43,7 +43,7 @@ def potentials(charges: list[Patch], levels: list[list[Gaussian]], team: Team) -
 def _convolved(hierarchy: list[list[Patch]], levels: list[list[Gaussian]], team: Team) -> list[list[Patch]]:
     """Each level's own Gaussians. With few patches, the threads share those of a patch."""
     lanes = -(-team.size // len(hierarchy[0]))
-    results = [[Patch(patch.box, np.zeros(patch.values.shape)) for patch in patches] for patches in hierarchy]
+    results = [[Patch(patch.box, accumulator(*patch.values.shape)) for patch in patches] for patches in hierarchy]
     tasks = []
     for level, patches in enumerate(hierarchy):
         bounds = np.array([(patch.box.low, patch.box.high) for patch in patches])

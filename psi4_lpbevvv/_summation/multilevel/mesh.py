@@ -1,10 +1,11 @@
 """An expansion's sum over a set of points: spread, convolve, gather."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..._support.arrays import Floats, Ints
+from ..._support.arrays import Floats, Ints, accumulator
 from ..._support.threads import Team
 from . import hierarchy, transfer
 from .expansion import Expansion
@@ -50,6 +51,7 @@ class Mesh:
             for patch, run in enumerate(runs)
             for members in np.array_split(run, -(-len(run) // per_task))
         ]
+        self._tasks.sort(key=lambda task: -math.prod(task.slab.shape))  # Scattered points take longest.
 
     def add_potentials(self, expansion: Expansion, weights: Floats, fields: Floats, out: Floats) -> None:
         on_mesh = self._on_mesh(expansion, weights, fields)
@@ -81,7 +83,7 @@ class Mesh:
 
     def _on_mesh(self, expansion: Expansion, weights: Floats, fields: Floats) -> list[Floats]:
         def spread(task: _Task) -> Patch:
-            slab = np.zeros((expansion.channels.count // transfer.GROUP, *task.slab.shape, transfer.GROUP))
+            slab = accumulator(expansion.channels.count // transfer.GROUP, *task.slab.shape, transfer.GROUP)
             for members in task.steps(expansion):
                 charges = expansion.channels.charges(weights, fields, members)
                 transfer.spread(self._cells, self._fractions, members, charges, task.slab.low, slab)

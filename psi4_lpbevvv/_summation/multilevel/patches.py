@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..._support.arrays import Floats, Ints
+from ..._support.arrays import Floats, Ints, accumulator
 from ..._support.jit import compiled
 
 _MARGIN = 16  # Nodes by which a box grows through splines and halos: what a split costs.
@@ -55,7 +55,7 @@ def merged(patches: list[Patch], box: Box) -> Patch:
     """The sum of those parts of some patches that lie in a box."""
     if len(patches) == 1 and patches[0].box.shape == box.shape:
         return patches[0]
-    values = np.zeros((*box.shape, patches[0].values.shape[-1]))
+    values = accumulator(*box.shape, patches[0].values.shape[-1])
     for patch in patches:
         common = patch.box.overlap(box)
         values[common.inside(box)] += patch.values[common.inside(patch.box)]
