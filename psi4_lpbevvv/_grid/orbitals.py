@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg.lapack import dpstrf
 
 from .._integrals.shells import Basis
-from .._support.arrays import Floats, Ints, aligned
+from .._support.arrays import Floats, Ints, accumulator, aligned
 from .._support.jit import compiled, inlined
 from .._support.threads import Team
 from .blocks import BLOCK, Grid, is_empty
@@ -49,7 +49,7 @@ class OrbitalsOnGrid:
 
     def forces(self, matrix: Floats, response: Floats) -> tuple[Floats, Floats]:
         """Derivatives of the energy through the density: in the points, (3, point), and centres, (atom, 3)."""
-        on_points = np.zeros((3, self._grid.size))
+        on_points = accumulator(3, self._grid.size)
         functions, atoms = self._functions, self._basis.function_atoms
         on_centres = self._team.sum_over_lanes(
             lambda lane, lanes: _forces(

@@ -27,7 +27,8 @@ def overlap(basis: Basis, team: Team) -> Floats:
 
 def matrices(basis: Basis, beta: float | None, team: Team) -> Floats:
     """The overlap and, given β, the three u_n: (operator, function, function)."""
-    out = np.zeros((1 if beta is None else 4, basis.size, basis.size))
+    out = np.empty((1 if beta is None else 4, basis.size, basis.size))
+    team.map(lambda matrix: matrix.fill(0.0), out)  # As accumulator() does, but large enough to share out.
     expansion, steps = pieces(basis), recursion_steps()
     team.map(
         lambda atom: _atom_rows(atom, basis.centres, expansion, steps, beta or 0.0, _NOTHING, _NOTHING, out),

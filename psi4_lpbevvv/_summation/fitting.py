@@ -14,7 +14,7 @@ from .._grid.collocation import Functions, Workspace, collocate, laid_out, nearb
 from .._integrals import two_centre
 from .._integrals.shells import Basis
 from .._model.kernels import COUPLINGS
-from .._support.arrays import Floats, Ints, aligned
+from .._support.arrays import Floats, Ints, accumulator, aligned
 from .._support.jit import compiled
 from .._support.lines import LINE, add_scaled, load, store
 from .._support.threads import Team
@@ -44,7 +44,7 @@ class FittedSum:
 
     def potentials(self, weights: Floats, fields: Floats) -> Floats:
         dual = self._fit(np.multiply(weights, fields, out=aligned(*fields.shape)))[1]
-        out = np.zeros(fields.shape)
+        out = accumulator(*fields.shape)
         functions, lanes = self._functions, self._team.size
         self._team.map(
             lambda lane: _expand(lane, lanes, functions, self._points, fields[0], dual, workspace(functions, 0), out),
@@ -55,7 +55,7 @@ class FittedSum:
     def forces(self, weights: Floats, fields: Floats) -> Forces:
         sources = weights * fields
         fit, dual = self._fit(sources)
-        on_points = np.zeros_like(self._points)
+        on_points = accumulator(*self._points.shape)
         functions, atoms = self._functions, self._basis.function_atoms
         on_centres = self._team.sum_over_lanes(
             lambda lane, lanes: _projection_forces(
