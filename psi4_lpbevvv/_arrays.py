@@ -55,7 +55,7 @@ def nonlocal_correlation(
     points        (n, 3), in bohr
     weights       (n,)
     rho, sigma    (n,): the total density, and the square of its gradient
-    kernel        "vvv", "vvv_raw", "rvv10" or "vv10"
+    kernel        "vvv", "vvv_raw", "equal_omega", "rvv10" or "vv10"
     algorithm     "fmm" or "direct"; by default the faster one for this many points
     b, c          VV10's b and C
     beta, alpha   β and α of the separable kernels

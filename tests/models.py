@@ -9,7 +9,7 @@ from psi4_lpbevvv._grid.atomic import radial_rule
 from psi4_lpbevvv._grid.molecular import AtomicGrid, MolecularGrid
 from psi4_lpbevvv._support.threads import Team
 
-KERNELS = ("vvv", "vvv_raw", "rvv10", "vv10")
+KERNELS = ("vvv", "vvv_raw", "equal_omega", "rvv10", "vv10")
 TEAM = Team(2)
 seeds = st.integers(0, 2**32 - 1)
 
@@ -26,11 +26,14 @@ def paper_e6(kernel, points, weights, rho, sigma, b=5.9, c=0.0093, beta=16.0, al
     if kernel == "vv10":
         g = omega[:, None] * s + kappa[:, None]
         return -0.75 * (weights * rho) @ (1 / (g * g.T * (g + g.T))) @ (weights * rho)
+    if kernel == "rvv10":  # As in Sabatini, Gorni and de Gironcoli, and in Quantum ESPRESSO.
+        z, theta = (omega / kappa)[:, None] * s + 1, weights * rho / kappa**1.5
+        return -0.75 * theta @ (1 / (z * z.T * (z + z.T))) @ theta
     eta, mu = weights * rho / omega**1.5, kappa / omega
     if kernel == "vvv":
         mu = beta + alpha * beta * np.tanh((mu - beta) / (alpha * beta))
     mu, nu = mu[:, None], mu[None]
-    if kernel == "rvv10":
+    if kernel == "equal_omega":
         v = 1 / ((s + mu) * (s + nu) * (s + (mu + nu) / 2))
     else:
         c4 = 3 - 3 * (mu + nu) / (2 * beta)

@@ -1,8 +1,9 @@
-"""The four kernels: the integrand of E6 for two points at squared distance s.
+"""The five kernels: the integrand of E6 for two points at squared distance s.
 
-    vv10      −¾ η₁η₂ (ω₁ω₂)^(1/2) / ((s + μ₁)(s + μ₂)(ω₁(s + μ₁) + ω₂(s + μ₂)))
-    rvv10     the same with ω₁ = ω₂
-    separable Σ_n u_n(s) q₁ᵀ M_n q₂, with u_n = βⁿ / (s + β)^(3+n) and M = COUPLINGS
+    vv10        −¾ η₁η₂ (ω₁ω₂)^(1/2) / ((s + μ₁)(s + μ₂)(ω₁(s + μ₁) + ω₂(s + μ₂)))
+    rvv10       the same with 1/μ in the place of ω, which is Sabatini's κ₁ = κ₂
+    equal_omega the same with 1 in the place of ω, which is Laikov's ω₁ = ω₂
+    separable   Σ_n u_n(s) q₁ᵀ M_n q₂, with u_n = βⁿ / (s + β)^(3+n) and M = COUPLINGS
 
 The three values of n are the parts of E6 that fall off as r⁻⁶, r⁻⁸ and r⁻¹⁰.
 """
@@ -27,6 +28,11 @@ def _couplings() -> Floats:
 
 COUPLINGS = _couplings()
 """M, (n, i, j): symmetric in i and j."""
+
+
+def effective_omega(kernel: str, mu: Floats, omega: Floats) -> Floats:
+    """What stands in the place of ω in the formula of vv10."""
+    return {"vv10": omega, "rvv10": 1.0 / mu, "equal_omega": np.ones_like(mu)}[kernel]
 
 
 def c6_coefficient(eta_integral: float) -> float:

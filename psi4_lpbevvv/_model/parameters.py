@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-KERNELS = ("vvv", "vvv_raw", "rvv10", "vv10")
+KERNELS = ("vvv", "vvv_raw", "equal_omega", "rvv10", "vv10")
 SEPARABLE_KERNELS = ("vvv", "vvv_raw")
 
 RANGE_SEPARATION = 1.0 / 3.0

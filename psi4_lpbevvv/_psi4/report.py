@@ -8,7 +8,7 @@ from .._term import Build, NonlocalTerm
 from .assembly import Assembly
 from .methods import LAIKOV, SABATINI, VYDROV
 
-_KERNEL_CITATIONS = {"vvv": LAIKOV, "vvv_raw": LAIKOV, "rvv10": SABATINI, "vv10": VYDROV}
+_KERNEL_CITATIONS = {"vvv": LAIKOV, "vvv_raw": LAIKOV, "equal_omega": LAIKOV, "rvv10": SABATINI, "vv10": VYDROV}
 
 
 def print_energy(assembly: Assembly, term: NonlocalTerm, build: Build) -> None:

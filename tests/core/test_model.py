@@ -1,4 +1,4 @@
-"""The four kernels, by direct cubature, against the paper's formulas and closed forms."""
+"""The five kernels, by direct cubature, against the paper's formulas and closed forms."""
 
 import numpy as np
 import pytest
@@ -36,7 +36,7 @@ def test_potentials_are_the_derivatives_of_the_papers_energy(kernel, seed):
     assert (weights * sigma * change) @ result.v_sigma == pytest.approx(by_sigma, rel=1e-6, abs=1e-15)
 
 
-@pytest.mark.parametrize("kernel", ["vvv_raw", "rvv10", "vv10"])
+@pytest.mark.parametrize("kernel", ["vvv_raw", "equal_omega", "rvv10", "vv10"])
 def test_compensation_cancels_e6_in_the_uniform_gas(kernel):
     """One probe of no weight at the centre of a uniform sphere: its v_ρ is zero if the energy per electron is."""
     x, w = np.polynomial.legendre.leggauss(200)
@@ -52,6 +52,13 @@ def test_compensation_cancels_e6_in_the_uniform_gas(kernel):
     points, weights, rho = (a[np.append(True, near)] for a in (points, weights, rho))
     shell_e6 = (energy(1e6).e6 - energy(-1e6).e6) / 4e6  # Half of the term that is linear in the probe.
     assert shell_e6 / 0.1 == pytest.approx(-(3**0.75) / (32 * 5.9**1.5), rel=1e-3)
+
+
+@pytest.mark.parametrize(("kernel", "e6"), [("rvv10", -7.823529e-5), ("equal_omega", -7.816088e-5)])
+def test_rvv10_is_sabatinis_kernel_and_not_laikovs_first_step(kernel, e6):
+    """The first value is Quantum ESPRESSO's kernel. The second is a regression value: rvv10 gave it in version 0.1."""
+    result = nonlocal_correlation([[0, 0, 0], [0, 0, 2]], [1, 1], [1, 0.01], [4, 4e-4], kernel, b=6.3)
+    assert result.e6 == pytest.approx(e6, abs=1e-11)
 
 
 @each_kernel

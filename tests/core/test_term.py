@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from models import TEAM, molecular_grid, quick, seeds, slope
+from models import KERNELS, TEAM, molecular_grid, quick, seeds, slope
 from psi4_lpbevvv._grid.blocks import BLOCK, blocked
 from psi4_lpbevvv._grid.orbitals import OrbitalsOnGrid
 from psi4_lpbevvv._integrals.harmonics import angular_parts
@@ -19,7 +19,7 @@ CENTRES = np.array([[0.0, 0.1, 0.0], [2.1, 0.3, -0.4], [-0.9, 2.4, 0.7], [0.8, -
 SHELLS = [Shell(0, (9.0, 1.5), (1.0, 0.6)), Shell.primitive(0, 0.3), Shell.primitive(1, 0.5), Shell.primitive(2, 0.8)]
 FITTING = [Shell.primitive(l, 3.0 / 2.2**k) for l, count in enumerate((8, 6, 4)) for k in range(l, count)]
 SUMS = [("df", "vvv"), ("df", "vvv_raw"), ("fmm", "vvv"), ("fmm", "vv10"), ("fmm", "rvv10")]
-SUMS += [("direct", kernel) for kernel in ("vvv", "vvv_raw", "rvv10", "vv10")]
+SUMS += [("direct", kernel) for kernel in KERNELS]
 
 
 def term(algorithm, kernel, centres=CENTRES, on_grid=False, fitting=FITTING, **size):

@@ -1,7 +1,7 @@
 """Every pair of points, for vv10 and rvv10. A pair is visited once and serves both of its points.
 
 A tile is flat, so that LLVM can tell its rows apart: x, y, z, wρ, κ, ω, and the three sums that its points collect.
-rvv10 is vv10 with ω = 1, ρ = η and κ = μ.
+The other kernels are vv10 with another ω.
 """
 
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from ..._model.kernels import PAIR_PREFACTOR
+from ..._model.kernels import PAIR_PREFACTOR, effective_omega
 from ..._model.parameters import Parameters
 from ..._support.arrays import Floats, Ints, aligned
 from ..._support.jit import compiled
@@ -25,7 +25,7 @@ _Loop = Callable[[Floats, Floats, Floats], None]
 
 class PairSum:
     def __init__(self, parameters: Parameters, points: Floats, team: Team) -> None:
-        self._has_omega, self._points, self._team = parameters.kernel == "vv10", points, team
+        self._kernel, self._points, self._team = parameters.kernel, points, team
 
     def potentials(self, weights: Floats, fields: Floats) -> Floats:
         out, active = np.zeros_like(fields), occupied(fields)
@@ -49,8 +49,11 @@ class PairSum:
         plain, by_kappa, by_omega = 2.0 * PAIR_PREFACTOR * omega * np.sqrt(omega) * sums
         out[0, members] += plain
         out[1, members] -= eta * omega * by_kappa
-        if self._has_omega:
-            out[2, members] += eta * (1.5 * plain / omega - by_omega - mu * by_kappa)
+        through_omega = eta * (1.5 * plain / omega - by_omega - mu * by_kappa)
+        if self._kernel == "vv10":
+            out[2, members] += through_omega
+        elif self._kernel == "rvv10":
+            out[1, members] -= through_omega / mu**2
 
     def add_forces(self, weights: Floats, fields: Floats, chosen: Ints, others: Ints, out: Floats) -> None:
         """Add the derivatives, in the points, of the energy of the same pairs."""
@@ -60,8 +63,7 @@ class PairSum:
 
     def _rows(self, weights: Floats, fields: Floats, members: Ints) -> Floats:
         eta, mu, omega = fields[:, members]
-        if not self._has_omega:
-            omega = np.ones_like(omega)
+        omega = effective_omega(self._kernel, mu, omega)
         return np.array([*self._points[:, members], weights[members] * eta * omega * np.sqrt(omega), mu * omega, omega])
 
     def _sums(self, loop: _Loop, rows: Floats, chosen: int) -> Floats:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._model.fields import fields as model_fields
-from ..._model.kernels import laplace_transform
+from ..._model.kernels import effective_omega, laplace_transform
 from ..._model.parameters import Parameters
 from ..._support.arrays import Floats, Ints
 from ..._support.threads import Team
@@ -53,10 +53,11 @@ class _Lattice:
 
     def __init__(self, parameters: Parameters, spacing: float) -> None:
         ln_mu, ln_omega = (np.arange(low, high, STEP) for low, high in (LN_MU, LN_OMEGA))
-        if parameters.kernel == "rvv10":
+        if parameters.kernel != "vv10":
             ln_omega = np.zeros(1)
         self._shape = (len(ln_mu), len(ln_omega))
         self._mu, self._omega = (np.exp(axis.ravel()) for axis in np.meshgrid(ln_mu, ln_omega, indexing="ij"))
+        self._omega = effective_omega(parameters.kernel, self._mu, self._omega)
         volumes, fields = _typical_molecule(parameters)
         amounts = volumes * fields[0] * ~in_core(spacing, fields)
         row, column = (
