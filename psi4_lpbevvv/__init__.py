@@ -6,7 +6,7 @@ Importing this package adds these to Psi4, if Psi4 is installed:
 ``lpbevvv``, ``lpbevv``                                Laikov's functional, with his kernel and with VV10's
 ``NAME-fast``                                          any VV10 functional of Psi4, with the term done here
 ``rvv10``, ``pbe-rvv10l``, ``[r2]scan-rvv10``          the rVV10 functionals
-``LPBEVVV_KERNEL``                                     vvv, vvv_raw, rvv10 or vv10
+``LPBEVVV_KERNEL``                                     vvv, vvv_raw, equal_omega, rvv10 or vv10
 ``LPBEVVV_ALGORITHM``                                  df, fmm or direct
 ``LPBEVVV_BETA``, ``LPBEVVV_ALPHA``                    β and α of the separable kernels
 ``LPBEVVV_FMM_TOLERANCE``                              the error in E6 that fmm aims at
@@ -21,12 +21,20 @@ Two clouds of density attract each other:
 True
 """
 
+from collections.abc import Mapping as _Mapping
 from importlib.util import find_spec as _find_spec
 
 from ._arrays import NonlocalResult, nonlocal_correlation
 
-__all__ = ["NonlocalResult", "nonlocal_correlation"]
-__version__ = "0.1.0"
+__all__ = ["NonlocalResult", "nonlocal_correlation", "set_options"]
+__version__ = "0.2.0"
+
+
+def set_options(options: _Mapping[str, str | float | None]) -> None:
+    """Give the plugin's options without Psi4's ``set``. They last until they are set again; None resets one."""
+    from ._psi4.options import give
+
+    give(options)
 
 
 def _register_with_psi4() -> None:

@@ -64,6 +64,16 @@ def nonlocal_energy(method, geometry, **options):
     return wavefunction(method, geometry, **options).variable("DFT VV10 ENERGY")
 
 
+def with_point_charges():
+    """Set up a charge on the z axis, and return the arguments that this Psi4 needs for it."""
+    if not hasattr(psi4, "QMMM") or hasattr(psi4, "QMMMbohr"):
+        return {"external_potentials": [[0.5, [0.0, 0.0, 5.0]]]}
+    field = psi4.QMMM()
+    field.extern.addCharge(0.5, 0.0, 0.0, 2.6)
+    psi4.core.set_global_option_python("EXTERN", field.extern)
+    return {}
+
+
 def displaced(geometry, move):
     """Cartesian lines in ångström, each moved by a row of `move` in bohr, in a frame that Psi4 leaves alone."""
     header, atoms = [], []

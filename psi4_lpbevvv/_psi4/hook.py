@@ -1,19 +1,19 @@
 """The nonlocal term inside one of Psi4's SCF wavefunctions."""
 
 import weakref
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 from psi4 import ValidationError, core
 
 from .._support.arrays import Floats
 from .._term import Build, NonlocalTerm
-from . import refusals, report, versions
+from . import analytic, refusals, report, versions
 from .assembly import Assembly
 
 _RESPONSE_METHODS = (
-    "onel_Hx", "twoel_Hx", "twoel_Hx_full", "cphf_Hx", "cphf_solve", "soscf_update", "stability_analysis",
-    "openorbital_scf",
+    "onel_Hx", "twoel_Hx", "twoel_Hx_full", "cphf_Hx", "cphf_solve", "stability_analysis", "openorbital_scf",
 )  # fmt: skip
 
 
@@ -24,7 +24,11 @@ def hook_of(wavefunction: Any) -> "ScfHook | None":
 class ScfHook:
     """Overrides, on one wavefunction, the steps of Psi4's Python SCF loop that the term belongs in."""
 
-    def __init__(self, wavefunction: Any, assembly: Assembly) -> None:
+    _latest: ClassVar["weakref.ref[ScfHook] | None"] = None
+
+    def __init__(self, wavefunction: Any, assembly: Assembly, gradient_obstacle: str | None) -> None:
+        """`gradient_obstacle` says why the options of this SCF allow no analytic gradient, if they do not."""
+        ScfHook._latest, self._gradient_obstacle = weakref.ref(self), gradient_obstacle
         self.name, self.differentiated = assembly.method.name, False
         self._assembly, self._self_consistent = assembly, not assembly.settings.post_scf
         self._wavefunction = weakref.ref(wavefunction)  # A cycle would keep Psi4's arrays alive after the job.
@@ -35,7 +39,8 @@ class ScfHook:
         wavefunction.initialize = self._initialize
         wavefunction.finalize_energy = self._finalize_energy
         if self._self_consistent:
-            wavefunction.form_F = self._form_fock
+            wavefunction.form_F = partial(self._form_fock, "form_F")
+            wavefunction.form_initial_F = partial(self._form_fock, "form_initial_F")  # That of the SAD guess.
             wavefunction.compute_E = self._compute_energy
         for name in _RESPONSE_METHODS:
             if hasattr(wavefunction, name):
@@ -45,10 +50,15 @@ class ScfHook:
         """Free the large arrays, since users keep wavefunctions. They are rebuilt if they are needed again."""
         self._term = self._last = None
 
+    @classmethod
+    def release_latest(cls) -> None:
+        if cls._latest and (hook := cls._latest()):
+            hook.release()
+
     def gradient(self) -> Any:
         """What Psi4's gradient lacks. Its orbital energies include the term, so its Pulay forces do too."""
-        if not self._self_consistent:
-            raise ValidationError("psi4_lpbevvv: a post-SCF nonlocal term has no analytic gradient. Pass dertype=0.")
+        if reason := self._gradient_obstacle or analytic.obstacle_in_wavefunction(self._psi4):
+            raise ValidationError(f"psi4_lpbevvv: {reason}. Call gradient() without this wavefunction.")
         term = self._ready_term()
         with self._assembly.stopwatch.stage("gradient"):
             gradient = core.Matrix.from_array(term.gradient(self._density_matrix()), "Nonlocal Gradient")
@@ -72,18 +82,17 @@ class ScfHook:
             self._original("initialize")
         finally:
             core.set_memory_bytes(memory, True)
-        difference = self._in_symmetry_blocks(self._ready_term().overlap)
-        difference.subtract(self._psi4.S())
-        if difference.absmax() > 1e-7:
+        overlap = core.MintsHelper(self._psi4.basisset()).ao_overlap()  # Under X2C, the wavefunction's is projected.
+        if np.abs(self._ready_term().overlap - overlap.np).max() > 1e-7:
             raise versions.unsupported("its basis functions have an unknown order or normalisation")
 
-    def _form_fock(self) -> None:
-        self._original("form_F")
+    def _form_fock(self, step: str) -> None:
+        self._original(step)
         potential = self._in_symmetry_blocks(self._build().fock)
         self._psi4.Fa().add(potential)
         if isinstance(self._psi4, core.UHF):
             self._psi4.Fb().add(potential)
-        self._fock_builds += 1
+        self._fock_builds += step == "form_F"  # Psi4 does not count the guess as an iteration.
 
     def _compute_energy(self) -> float:
         others: float = self._original("compute_E")

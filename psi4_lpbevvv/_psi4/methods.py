@@ -2,39 +2,39 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from psi4 import ValidationError, core
 from psi4.driver.procrouting import dft
 
-from .._model.parameters import RANGE_SEPARATION, Parameters
+from .._functionals import FUNCTIONALS, LAIKOV, SABATINI, VYDROV, Functional  # noqa: F401  For the report.
 from . import options, versions
+from .patching import replaced
 
 FAST = "-fast"
-LAIKOV = "D. N. Laikov, arXiv:2511.04169 (2025)"
-VYDROV = "O. A. Vydrov and T. Van Voorhis, J. Chem. Phys. 133, 244103 (2010)"
-SABATINI = "R. Sabatini, T. Gorni and S. de Gironcoli, Phys. Rev. B 87, 041108 (2013)"
+INCOMPLETE = "Without the nonlocal term that psi4_lpbevvv adds"
 _DAMPING_OPTIONS = ("DFT_VV10_B", "DFT_VV10_C", "NL_DISPERSION_PARAMETERS")
 
 
 @dataclass(frozen=True)
-class OwnMethod:
-    """A functional that Psi4 does not have. With `omega` it has short-range exchange and long-range exact."""
+class OwnMethod(Functional):
+    """A functional that Psi4 does not have."""
 
-    name: str
-    kernel: str
-    b: float
-    exchange: str
-    correlation: str
-    citation: str
-    omega: float = 0.0
     uses_psi4_grid = False
 
     @property
     def definition(self) -> dict[str, Any]:
-        """For Psi4's table of functionals, which its driver consults before it gets to the SCF."""
-        return {"name": self.name, "x_functionals": {self.exchange: {}}, "c_functionals": {self.correlation: {}}}
+        """For Psi4's table of functionals, which its driver consults before it gets to the SCF.
+
+        The description marks whatever Psi4 builds from this entry, or from a copy of it, as not to be run.
+        """
+        return {
+            "name": self.name,
+            "x_functionals": {self.exchange: {}},
+            "c_functionals": {self.correlation: {}},
+            "description": f"    {INCOMPLETE}\n",
+        }
 
     def damping(self) -> tuple[float, float]:
         for part in (self.exchange, self.correlation):
@@ -47,7 +47,7 @@ class OwnMethod:
                 ) from None
         if self.omega:
             options.positive("DFT_OMEGA", self.omega)
-        return options.damping(self.b, Parameters.c)
+        return options.damping(self.b, self.c)
 
     def is_double_hybrid(self) -> bool:
         return False
@@ -108,31 +108,33 @@ class FastMethod:
 
     @contextmanager
     def semilocal(self) -> Iterator[Any]:
-        yield self.base
+        """Psi4's VV10 goes off before the wavefunction is made, which sizes its arrays by the functional."""
+        build = dft.build_superfunctional
+
+        def without_vv10(*args: Any, **kwargs: Any) -> Any:
+            functional, dispersion = build(*args, **kwargs)
+            functional.set_lock(False)
+            functional.set_vv10_b(0.0)  # With b above zero, DFT_VV10_POSTSCF would switch it on again.
+            functional.set_do_vv10(False)
+            functional.set_lock(True)
+            return functional, dispersion
+
+        with replaced(dft, "build_superfunctional", without_vv10):
+            yield self.base
 
     def _built(self) -> Any:
-        return dft.build_superfunctional(self.base, True)[0]
+        try:
+            return dft.build_superfunctional(self.base, True)[0]
+        except RuntimeError as error:
+            if "set_omega" not in str(error):
+                raise
+            raise ValidationError(
+                f"psi4_lpbevvv: this Psi4 cannot set the range separation of {self.name.removesuffix(FAST)}. "
+                "Leave DFT_OMEGA unset, or use Psi4 1.9 or later."
+            ) from None
 
 
 Method = OwnMethod | FastMethod
-
-_OWN = (
-    OwnMethod("lpbevvv", "vvv", Parameters.b, "GGA_X_HJS_PBE", "GGA_C_PBE", LAIKOV, RANGE_SEPARATION),
-    OwnMethod("lpbevv", "vv10", Parameters.b, "GGA_X_HJS_PBE", "GGA_C_PBE", LAIKOV, RANGE_SEPARATION),
-    OwnMethod("rvv10", "rvv10", 6.3, "GGA_X_RPW86", "GGA_C_PBE", SABATINI),
-    OwnMethod(
-        "pbe-rvv10l", "rvv10", 10.0, "GGA_X_PBE", "GGA_C_PBE",
-        "H. Peng and J. P. Perdew, Phys. Rev. B 95, 081105 (2017)",
-    ),
-    OwnMethod(
-        "scan-rvv10", "rvv10", 15.7, "MGGA_X_SCAN", "MGGA_C_SCAN",
-        "H. Peng, Z.-H. Yang, J. P. Perdew and J. Sun, Phys. Rev. X 6, 041005 (2016)",
-    ),
-    OwnMethod(
-        "r2scan-rvv10", "rvv10", 11.95, "MGGA_X_R2SCAN", "MGGA_C_R2SCAN",
-        "J. Ning et al., Phys. Rev. B 106, 075422 (2022)",
-    ),
-)  # fmt: skip
 
 METHODS: dict[str, Method] = {}
 """The methods that have been registered, by name."""
@@ -140,15 +142,20 @@ METHODS: dict[str, Method] = {}
 
 def candidates() -> list[Method]:
     """Ours, and NAME-fast for each functional: options can give any of them a VV10 term."""
-    return [*_OWN, *(FastMethod(name + FAST, name) for name in dft.functionals)]
+    own = (OwnMethod(**asdict(functional)) for functional in FUNCTIONALS.values())
+    return [*own, *(FastMethod(name + FAST, name) for name in dft.functionals)]
 
 
 def find(functional: Any) -> Method | None:
     """The method behind a name or a dft_functional argument, if it is ours."""
     if isinstance(functional, str):
         return METHODS.get(functional.lower())
-    if isinstance(functional, dict) and str(functional.get("name", "")).lower().endswith(FAST):
-        name = functional["name"].lower()
+    if not isinstance(functional, dict):
+        return None
+    name = str(functional.get("name", "")).lower()
+    if isinstance(own := METHODS.get(name), OwnMethod) and functional == own.definition:
+        return own
+    if name.endswith(FAST):
         # Psi4 refuses a dictionary that is named like one of its methods, and those now include NAME-fast.
         return FastMethod(name, {**functional, "name": f"{name.removesuffix(FAST)} (fast)"})
     return None

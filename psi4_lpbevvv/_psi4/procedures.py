@@ -7,14 +7,35 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import psi4
 from psi4 import ManagedMethodError, core
 from psi4.driver import driver_cbs, p4util
 from psi4.driver.procrouting import dft, proc, procedures
 
-from . import methods, refusals, versions
-from .hook import hook_of
+from . import analytic, methods, refusals, versions
+from .hook import ScfHook, hook_of
 
 Procedure = Callable[..., Any]
+
+
+class _StandIn:
+    """Our procedure in the place of one of Psi4's, and equal to it.
+
+    Psi4 picks a method's default thresholds by comparing its procedure with its own for SCF.
+    """
+
+    def __init__(self, original: Procedure, run: Procedure) -> None:
+        functools.update_wrapper(self, original)
+        self._original, self._run = original, run
+
+    def __call__(self, name: str, **kwargs: Any) -> Any:
+        return self._run(name, **kwargs)
+
+    def __eq__(self, other: object) -> bool:
+        return other is self or other == self._original
+
+    def __hash__(self) -> int:
+        return hash(self._original)
 
 
 def register() -> None:
@@ -24,7 +45,7 @@ def register() -> None:
             continue
         methods.METHODS[method.name] = method
         dft.functionals[method.name] = method.definition
-        procedures["energy"][method.name] = _run_energy
+        procedures["energy"][method.name] = _StandIn(proc.run_scf, _run_energy)
         procedures["gradient"][method.name] = select_gradient
         procedures["properties"][method.name] = _run_properties
         procedures["energy"].setdefault("td-" + method.name, _run_excited_states)
@@ -54,10 +75,14 @@ def select_gradient(name: str, **kwargs: Any) -> Any:
     method = methods.METHODS[name]
     if not kwargs.pop("probe", False):
         return _run("gradient", method, proc.run_scf_gradient, name, kwargs)
-    if reason := refusals.why_no_analytic_gradient(method):
-        core.print_out(f"\n  psi4_lpbevvv: {reason}. A gradient will take finite differences of energies.\n")
+    if reason := analytic.obstacle_in_options(method):
+        _announce_finite_differences(reason)
         raise ManagedMethodError(["select_gradient", name, "SCF_TYPE", reason, core.get_option("SCF", "REFERENCE"), ""])
     return None
+
+
+def _announce_finite_differences(reason: str) -> None:
+    core.print_out(f"\n  psi4_lpbevvv: {reason}. A gradient will take finite differences of energies.\n")
 
 
 def _run_excited_states(name: str, **_kwargs: Any) -> None:
@@ -66,23 +91,21 @@ def _run_excited_states(name: str, **_kwargs: Any) -> None:
 
 
 def _with_user_functionals(driver: str, procedure: Procedure) -> Procedure:
-    @functools.wraps(procedure)
     def run(name: str, **kwargs: Any) -> Any:
         method = methods.find(kwargs.get("dft_functional"))
         return _run(driver, method, procedure, name, kwargs) if method else procedure(name, **kwargs)
 
-    return run
+    return _StandIn(procedure, run)
 
 
 def _without_our_functionals(procedure: Procedure) -> Procedure:
-    @functools.wraps(procedure)
     def run(name: str, **kwargs: Any) -> Any:
         if method := methods.find(core.get_option("SAPT", "SAPT_DFT_FUNCTIONAL")):
             with _cleanup_after_failure():
                 refusals.refuse_response(method.name, "SAPT(DFT)", "Set SAPT_DFT_FUNCTIONAL to pbe0.")
         return procedure(name, **kwargs)
 
-    return run
+    return _StandIn(procedure, run)
 
 
 def _run(driver: str, method: methods.Method, procedure: Procedure, name: str, kwargs: dict[str, Any]) -> Any:
@@ -90,16 +113,38 @@ def _run(driver: str, method: methods.Method, procedure: Procedure, name: str, k
     with _cleanup_after_failure():
         refusals.checked_settings(method)
         refusals.check_request(driver, method, kwargs)
-        wavefunction = procedure(name, **kwargs)
-        if not wavefunction.has_variable("LPBEVVV E6 ENERGY"):
-            raise versions.unsupported("its SCF did not call the plugin")
-        if kwargs.get("ref_wfn") is None:
-            for store in (core, wavefunction):
-                store.set_variable(_energy_variable(method), core.variable("CURRENT ENERGY"))
-        if hook := hook_of(wavefunction):
-            hook.release()
-            if driver == "gradient" and not hook.differentiated:
-                raise versions.unsupported("its gradient did not call the plugin")
+        try:
+            if driver == "gradient":
+                return _gradient(method, procedure, name, kwargs)
+            return _with_term(method, procedure, name, kwargs)
+        finally:
+            ScfHook.release_latest()
+
+
+def _with_term(method: methods.Method, procedure: Procedure, name: str, kwargs: dict[str, Any]) -> Any:
+    wavefunction = procedure(name, **kwargs)
+    if not wavefunction.has_variable("LPBEVVV E6 ENERGY"):
+        raise versions.unsupported("its SCF did not call the plugin")
+    for store in (core, wavefunction):
+        store.set_variable(_energy_variable(method), core.variable("CURRENT ENERGY"))
+    return wavefunction
+
+
+def _gradient(method: methods.Method, procedure: Procedure, name: str, kwargs: dict[str, Any]) -> Any:
+    """Psi4's probe sees only the name and the options, so the rest of the choice of derivative is made here."""
+    wavefunction, kwargs = kwargs.get("ref_wfn"), {key: kwargs[key] for key in kwargs if key != "ref_wfn"}
+    reason = analytic.obstacle_in_options(method) or analytic.obstacle_in_arguments(kwargs)
+    if not reason:
+        if wavefunction is None:
+            wavefunction = _with_term(method, proc.run_scf, name, kwargs)
+        reason = analytic.obstacle_in_wavefunction(wavefunction)
+    if reason:
+        _announce_finite_differences(reason)
+        wavefunction = None  # Its memory goes to the displacements.
+        return psi4.gradient(name, **{**kwargs, "dertype": 0, "return_wfn": True})[1]
+    wavefunction = procedure(name, ref_wfn=wavefunction, **kwargs)
+    if not getattr(hook_of(wavefunction), "differentiated", False):
+        raise versions.unsupported("its gradient did not call the plugin")
     return wavefunction
 
 

@@ -28,7 +28,7 @@ def check_request(driver: str, method: Method, kwargs: dict[str, Any]) -> None:
     if driver == "hessian":
         refuse_hessian(method.name)
     elif driver == "gradient":
-        _check_gradient(method, kwargs.get("molecule") or core.get_active_molecule(), kwargs.get("ref_wfn"))
+        _check_given_wavefunction(method, kwargs.get("ref_wfn"))
     elif driver == "properties":
         for wanted in map(str.upper, kwargs.get("properties", ())):
             if wanted in scf_response.property_dicts:
@@ -37,16 +37,7 @@ def check_request(driver: str, method: Method, kwargs: dict[str, Any]) -> None:
             raise ValidationError(f"psi4_lpbevvv: Psi4 has no properties for double hybrids like {method.name}.")
 
 
-def _check_gradient(method: Method, molecule: Any, given: Any) -> None:
-    if reason := why_no_analytic_gradient(method):
-        raise ValidationError(f"psi4_lpbevvv: {reason}. Pass dertype=0 for finite differences.")
-    electrons = sum(map(molecule.Z, range(molecule.natom()))) - molecule.molecular_charge()
-    fitted = not core.has_global_option_changed("SCF_TYPE") or "DF" in core.get_global_option("SCF_TYPE")
-    if fitted and electrons < molecule.multiplicity():
-        raise ValidationError(
-            "psi4_lpbevvv: Psi4's density-fitted gradient crashes on a system without beta electrons. "
-            "Set SCF_TYPE to pk."
-        )
+def _check_given_wavefunction(method: Method, given: Any) -> None:
     hook = getattr(given, "_lpbevvv_hook", None)
     if given is not None and (hook is None or hook.name != method.name):
         raise ValidationError(
@@ -59,8 +50,6 @@ def checked_settings(method: Method) -> options.Settings:
     """The settings of a job, once we know that it can be done right."""
     versions.require_working_psi4()
     name = method.name
-    if core.get_option("SCF", "SOSCF"):
-        refuse_response(name, "SOSCF", "Set SOSCF to false.")
     if core.get_option("SCF", "STABILITY_ANALYSIS") != "NONE":
         refuse_response(name, "Stability analysis", "Set STABILITY_ANALYSIS to none.")
     if sum(versions.option("SCF", "TDSCF_STATES", ())) > 0:
@@ -70,16 +59,11 @@ def checked_settings(method: Method) -> options.Settings:
             f"psi4_lpbevvv: OpenOrbitalOptimizer builds its own Fock matrices, without the nonlocal term of {name}. "
             "Set ORBITAL_OPTIMIZER_PACKAGE to internal."
         )
+    if engine := versions.gpu_engine():
+        raise ValidationError(
+            f"psi4_lpbevvv: with {engine} Psi4 keeps its grids on the GPU, where {name} cannot reach them. "
+            f"Switch {engine} off."
+        )
     if (reference := core.get_option("SCF", "REFERENCE")) in ("ROHF", "CUHF"):
         raise ValidationError(f"psi4_lpbevvv: {name} has no {reference} form. Set REFERENCE to rks or uks.")
     return options.read(method.kernel, *method.damping())
-
-
-def why_no_analytic_gradient(method: Method) -> str | None:
-    if core.get_option("SCF", "DFT_VV10_POSTSCF"):
-        return "a post-SCF nonlocal term (DFT_VV10_POSTSCF) has no analytic gradient"
-    if method.is_double_hybrid():
-        return "Psi4 has no analytic gradient for double hybrids"
-    if core.get_global_option("SCF_TYPE") == "CD":
-        return "Psi4 has no analytic gradient for SCF_TYPE CD"
-    return None

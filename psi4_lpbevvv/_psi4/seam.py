@@ -7,13 +7,14 @@ from typing import Any
 from psi4 import ValidationError, core
 from psi4.driver.procrouting import dft, proc
 
-from . import methods, refusals
+from . import analytic, ghosts, methods, refusals, versions
 from .assembly import Assembly
 from .hook import ScfHook, hook_of
 
 
 def install() -> None:
     for owner, name, replacement in (
+        (proc, "scf_helper", _scf),
         (proc, "scf_wavefunction_factory", _wavefunction),
         (dft, "build_superfunctional", _superfunctional),
         (core, "scfgrad", _gradient),
@@ -31,25 +32,30 @@ def _wrapped(original: Callable[..., Any], replacement: Callable[..., Any]) -> C
     return wrapper
 
 
+def _scf(original: Callable[..., Any], name: Any, *args: Any, **kwargs: Any) -> Any:
+    if not (methods.find(name) or methods.find(kwargs.get("dft_functional"))):
+        return original(name, *args, **kwargs)
+    with ghosts.without_ecps():
+        wavefunction = original(name, *args, **kwargs)
+    if kwargs.get("post_scf", True) or wavefunction.functional().is_c_hybrid():
+        ScfHook.release_latest()  # The correlated step that follows budgets from all the memory.
+    return wavefunction
+
+
 def _wavefunction(original: Callable[..., Any], name: Any, ref_wfn: Any, *args: Any, **kwargs: Any) -> Any:
     method = methods.find(name)
     if method is None:
         return original(name, ref_wfn, *args, **kwargs)
+    ScfHook.release_latest()  # That of BASIS_GUESS, for one.
+    settings, obstacle = refusals.checked_settings(method), analytic.obstacle_in_options(method)
     core.prepare_options_for_module("SCF")
-    assembly = Assembly(method, refusals.checked_settings(method), ref_wfn.basisset())
+    assembly = Assembly(method, settings, ref_wfn.basisset())
     with method.semilocal() as functional:
         wavefunction = original(functional, ref_wfn, *args, **kwargs)
-    _switch_off_vv10(wavefunction.functional())
-    ScfHook(wavefunction, assembly)
+    if wavefunction.functional().needs_vv10():
+        raise versions.unsupported("its own VV10 term stays on, and would count twice")
+    ScfHook(wavefunction, assembly, obstacle)
     return wavefunction
-
-
-def _switch_off_vv10(functional: Any) -> None:
-    """The term must not count twice. With b above zero, DFT_VV10_POSTSCF would switch Psi4's on again."""
-    functional.set_lock(False)
-    functional.set_vv10_b(0.0)
-    functional.set_do_vv10(False)
-    functional.set_lock(True)
 
 
 def _superfunctional(original: Callable[..., Any], name: Any, *args: Any, **kwargs: Any) -> Any:
@@ -58,7 +64,14 @@ def _superfunctional(original: Callable[..., Any], name: Any, *args: Any, **kwar
             f"psi4_lpbevvv: a SuperFunctional cannot hold the nonlocal term of {name.lower()}, so this route would "
             "leave it out. Use energy(), gradient() or properties()."
         )
-    return original(name, *args, **kwargs)
+    built = original(name, *args, **kwargs)
+    if methods.INCOMPLETE in built[0].description():
+        raise ValidationError(
+            f"psi4_lpbevvv: {built[0].name().lower()} was made from the entry of one of our methods in Psi4's table of "
+            "functionals, which cannot hold the nonlocal term. Run the method by its name, or write a dictionary "
+            "of your own whose name ends in -fast, and set LPBEVVV_KERNEL."
+        )
+    return built
 
 
 def _gradient(original: Callable[..., Any], wavefunction: Any) -> Any:
@@ -66,6 +79,7 @@ def _gradient(original: Callable[..., Any], wavefunction: Any) -> Any:
     if hook is None:
         return original(wavefunction)
     nonlocal_part = hook.gradient()
+    hook.release()  # Psi4's gradient budgets from all the memory.
     total = original(wavefunction)
     total.add(nonlocal_part)
     core.print_out("\n  -Total Gradient, with the nonlocal term:\n")

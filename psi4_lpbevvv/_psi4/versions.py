@@ -1,6 +1,7 @@
 """Every difference between Psi4 versions. Each is found by a probe, never by a version number."""
 
 import contextlib
+import os
 import warnings
 from collections.abc import Iterator
 from functools import cache
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 import psi4
 from psi4 import ValidationError, core
+from psi4.driver import p4util
 from psi4.driver.procrouting import dft, proc
 
 from . import libxc
@@ -17,7 +19,7 @@ from . import libxc
 EXCHANGE = "XC_GGA_X_HJS_PBE"
 _LIBXC_OMEGA = 0.11
 _SEAM = (
-    (proc, ("scf_wavefunction_factory", "run_scf", "run_scf_gradient", "run_scf_property")),
+    (proc, ("scf_helper", "scf_wavefunction_factory", "run_scf", "run_scf_gradient", "run_scf_property")),
     (dft, ("functionals", "build_superfunctional", "build_superfunctional_from_dictionary")),
     (core, ("scfgrad", "DFTGrid")),
     (core.HF, ("initialize", "form_F", "compute_E", "finalize_energy", "set_energies", "get_energies")),
@@ -58,17 +60,51 @@ def option(module: str, name: str, default: Any) -> Any:
     return core.get_option(module, name) if name in core.get_global_option_list() else default
 
 
+def gpu_engine() -> str | None:
+    """The switch, if one is on, that moves Psi4's DFT to a GPU."""
+    if "BRIANQC_ENABLE" in core.get_global_option_list() and "BRIANQC_ENABLE" in os.environ:
+        return "BRIANQC_ENABLE" if os.environ["BRIANQC_ENABLE"].strip() not in ("", "0") else None  # It overrides.
+    return next((name for name in ("BRIANQC_ENABLE", "USE_CUEST") if option("SCF", name, False)), None)
+
+
+@cache
+def differentiates_integrals(momentum: int, fitted: bool) -> bool:
+    """Whether Psi4's Libint was built with first derivatives of two-electron integrals up to this momentum."""
+    if hasattr(p4util, "libint2_configuration"):
+        limits = p4util.libint2_configuration()["eri3" if fitted else "eri"]
+        return limits[0] is None or momentum <= (limits[1] or -1)  # Some builds do not tell.
+    if momentum <= 3:
+        return True
+
+    def one_shell(molecule: Any, role: str) -> dict[str, str]:
+        molecule.set_basis_all_atoms("shell", role=role)
+        return {"shell": f"spherical\n****\nHe 0\n{'SPDFGHIKL'[momentum]} 1 1.00\n1.0 1.0\n****\n"}
+
+    atom = core.Molecule.from_arrays(geom=[0.0, 0.0, 0.0], elez=[2], fix_symmetry="c1")
+    shell, none = core.BasisSet.build(atom, "BASIS", one_shell, quiet=True), core.BasisSet.zero_ao_basis_set()
+    try:
+        core.IntegralFactory(shell, none, none, none).eri(1)
+    except RuntimeError:
+        return False
+    return True
+
+
 def add_text_options(defaults: dict[str, str]) -> None:
-    """Add global options. Psi4 1.11 deprecates the switch for that, and has nothing in its place."""
+    """Add global options. Psi4 1.11 deprecates the switch for that; without it, this adds none."""
     options = core.get_options()
     if not hasattr(options, "set_read_globals"):
-        raise unsupported("it no longer lets Python add options")
+        return
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*set_read_globals")
         options.set_read_globals(True)
         for name, default in defaults.items():
             options.add_str_i(name, default, "")
         options.set_read_globals(False)
+
+
+def has_modern_response() -> bool:
+    """Whether Psi4 has TDDFT, and with it UKS response: the UKS kernel of 1.3 mixes up the spins' gradients."""
+    return hasattr(core.RHF, "twoel_Hx_full")
 
 
 def default_fitting_basis() -> str:

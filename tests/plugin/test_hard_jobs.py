@@ -10,7 +10,17 @@ import psutil
 import pytest
 from threadpoolctl import threadpool_info
 
-from psi4_jobs import HYDROGEN, TIGHT, WATER, energy, nonlocal_energy, nonlocal_grid, prepare, wavefunction
+from psi4_jobs import (
+    HYDROGEN,
+    TIGHT,
+    WATER,
+    energy,
+    nonlocal_energy,
+    nonlocal_grid,
+    prepare,
+    wavefunction,
+    with_point_charges,
+)  # fmt: skip
 from psi4_lpbevvv._term import NonlocalTerm
 
 SMALL_GRID = nonlocal_grid(25, 50)
@@ -34,15 +44,6 @@ D 1 1.00
 
 def with_user_basis():
     psi4.basis_helper(USER_BASIS, name="mixed")
-    return {}
-
-
-def with_point_charges():
-    if not hasattr(psi4, "QMMM") or hasattr(psi4, "QMMMbohr"):
-        return {"external_potentials": [[0.5, [0.0, 0.0, 5.0]]]}
-    field = psi4.QMMM()
-    field.extern.addCharge(0.5, 0.0, 0.0, 2.6)
-    psi4.core.set_global_option_python("EXTERN", field.extern)
     return {}
 
 

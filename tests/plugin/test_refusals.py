@@ -22,6 +22,10 @@ def refused(message, call, error=psi4.ValidationError):
     assert state() == before
 
 
+def built_from_the_table(_name, *sizes):
+    return dft.build_superfunctional_from_dictionary(dft.functionals["lpbevvv"], *sizes)[0]
+
+
 def needs_option(name):
     return pytest.mark.skipif(name not in psi4.core.get_global_option_list(), reason=f"this Psi4 has no {name}")
 
@@ -46,7 +50,6 @@ def needs_option(name):
         ({"dft_vv10_spherical_points": 100}, "Lebedev"),
         ({"dft_vv10_radial_points": 0}, "DFT_VV10_RADIAL_POINTS must be positive"),
         ({"lpbevvv_kernel": "rvv10", "lpbevvv_algorithm": "df"}, "separable"),
-        ({"soscf": True}, "SOSCF"),
         ({"stability_analysis": "check"}, "Stability analysis"),
         ({"reference": "rohf"}, "ROHF"),
         pytest.param({"tdscf_states": [2]}, "TDDFT", marks=needs_option("TDSCF_STATES")),
@@ -70,6 +73,8 @@ def test_bad_options(options, message):
         (lambda: psi4.energy("b3lyp-fast"), "b3lyp has no VV10 term"),
         (lambda: psi4.energy("hf-fast"), "hf has no VV10 term"),
         (lambda: dft.build_superfunctional("LPBEVVV", True), "cannot hold the nonlocal term"),
+        (lambda: psi4.energy("scf", dft_functional={**dft.functionals["rvv10"], "name": "copy"}), "table of func"),
+        (lambda: psi4.energy("scf", dft_functional=built_from_the_table), "table of functionals"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -84,6 +89,28 @@ def test_open_orbital_optimizer(monkeypatch):
     monkeypatch.setattr(versions, "option", lambda *key: "OOO" if "ORBITAL_OPTIMIZER_PACKAGE" in key else real(*key))
     prepare(HYDROGEN)
     refused("OpenOrbitalOptimizer", lambda: psi4.energy("lpbevvv"))
+
+
+@pytest.mark.parametrize("switch", ["BRIANQC_ENABLE", "USE_CUEST"])
+def test_gpu_engines(switch, monkeypatch):
+    """No build here has one, so this one is made to report it."""
+    real = versions.option
+    monkeypatch.setattr(versions, "option", lambda *key: switch in key or real(*key))
+    prepare(HYDROGEN)
+    refused(f"{switch} .*GPU", lambda: psi4.energy("wb97m-v-fast"))
+
+
+def test_range_separation_that_psi4_cannot_set():
+    if versions.sets_range_separation():
+        pytest.skip("this Psi4 can set it")
+    prepare(HYDROGEN, dft_omega=0.2)
+    refused("cannot set the range separation of wb97m-v.*DFT_OMEGA", lambda: psi4.energy("wb97m-v-fast"))
+
+
+def test_gradient_of_a_wavefunction_whose_options_allowed_none():
+    fractional = wavefunction("rvv10", WATER, reference="uks", frac_start=2, frac_occ=[5], frac_val=[0.5])
+    prepare(WATER, reference="uks")
+    refused("FRAC_START", lambda: psi4.gradient("rvv10", ref_wfn=fractional))
 
 
 def test_analytic_hessians():
@@ -106,16 +133,6 @@ def test_response_of_a_finished_wavefunction():
 def test_gradient_of_another_methods_wavefunction():
     other = wavefunction("pbe", HYDROGEN)
     refused("ref_wfn", lambda: psi4.gradient("lpbevvv", ref_wfn=other))
-
-
-@pytest.mark.parametrize("geometry", ["2 1\nH\nH 1 1", "@He", "1 2\nH\nH 1 1", "0 3\nH\nH 1 2"])
-def test_fitted_gradient_without_beta_electrons(geometry):
-    prepare(geometry, scf_type="df")
-    refused("without beta electrons.*pk", lambda: psi4.gradient("lpbevvv"))
-    psi4.set_options({"scf_type": "pk", "dft_radial_points": 75, "dft_spherical_points": 302})
-    found = psi4.gradient("lpbevvv").np
-    if len(found) > 1:
-        assert found == pytest.approx(psi4.gradient("lpbevvv", dertype=0).np, abs=2e-5)
 
 
 def test_element_that_the_auxiliary_basis_lacks():

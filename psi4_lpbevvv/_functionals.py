@@ -1,0 +1,45 @@
+"""Our functionals, as data that every host shares: Libxc's names for the semilocal part, a kernel, b and C."""
+
+from dataclasses import dataclass
+
+from ._model.parameters import RANGE_SEPARATION, Parameters
+
+LAIKOV = "D. N. Laikov, arXiv:2511.04169 (2025)"
+VYDROV = "O. A. Vydrov and T. Van Voorhis, J. Chem. Phys. 133, 244103 (2010)"
+SABATINI = "R. Sabatini, T. Gorni and S. de Gironcoli, Phys. Rev. B 87, 041108 (2013)"
+
+
+@dataclass(frozen=True)
+class Functional:
+    """With `omega`, the exchange is short-range, and exact exchange makes up the long range."""
+
+    name: str
+    kernel: str
+    b: float
+    exchange: str
+    correlation: str
+    citation: str
+    omega: float = 0.0
+    c: float = Parameters.c
+
+
+FUNCTIONALS = {
+    functional.name: functional
+    for functional in (
+        Functional("lpbevvv", "vvv", Parameters.b, "GGA_X_HJS_PBE", "GGA_C_PBE", LAIKOV, RANGE_SEPARATION),
+        Functional("lpbevv", "vv10", Parameters.b, "GGA_X_HJS_PBE", "GGA_C_PBE", LAIKOV, RANGE_SEPARATION),
+        Functional("rvv10", "rvv10", 6.3, "GGA_X_RPW86", "GGA_C_PBE", SABATINI),
+        Functional(
+            "pbe-rvv10l", "rvv10", 10.0, "GGA_X_PBE", "GGA_C_PBE",
+            citation="H. Peng and J. P. Perdew, Phys. Rev. B 95, 081105 (2017)",
+        ),
+        Functional(
+            "scan-rvv10", "rvv10", 15.7, "MGGA_X_SCAN", "MGGA_C_SCAN",
+            citation="H. Peng, Z.-H. Yang, J. P. Perdew and J. Sun, Phys. Rev. X 6, 041005 (2016)",
+        ),
+        Functional(
+            "r2scan-rvv10", "rvv10", 11.95, "MGGA_X_R2SCAN", "MGGA_C_R2SCAN",
+            citation="J. Ning et al., Phys. Rev. B 106, 075422 (2022)",
+        ),
+    )
+}  # fmt: skip
