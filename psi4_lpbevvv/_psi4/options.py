@@ -2,7 +2,7 @@
 
 import functools
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -22,6 +22,10 @@ _DEFAULTS = {
     "LPBEVVV_FMM_TOLERANCE": f"{DEFAULT_TOLERANCE:g}",
     "DF_BASIS_LPBEVVV": "",
 }
+NAMES = tuple(_DEFAULTS)
+# From give(). clean_options() must leave these alone: Psi4 calls it before each displacement of a finite
+# difference, and afterwards sets again only the options that it knows.
+_given: dict[str, str] = {}
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,26 @@ def register() -> None:
 def _add_missing() -> None:
     if _DEFAULTS.keys() - core.get_global_option_list():
         versions.add_text_options(_DEFAULTS)
+
+
+def give(values: Mapping[str, str | float | None]) -> None:
+    """Set options without Psi4's table of them, which not every Psi4 lets us add to. None resets one."""
+    if not isinstance(values, Mapping):
+        raise ValidationError(f"psi4_lpbevvv: set_options takes a dictionary of options, not {values!r}.")
+    named = {str(name).strip().upper(): value for name, value in values.items()}
+    if unknown := sorted(named.keys() - _DEFAULTS.keys()):
+        raise ValidationError(
+            f"psi4_lpbevvv: the plugin has no option {', '.join(unknown)}. Its options are {', '.join(NAMES)}. "
+            "Give Psi4's own to psi4.set_options."
+        )
+    for name, value in named.items():
+        if value is None:
+            _given.pop(name, None)
+        else:
+            _given[name] = str(value)
+        if name in core.get_global_option_list():  # An earlier `set` must not win.
+            core.set_global_option(name, _DEFAULTS[name])
+            core.revoke_global_option_changed(name)
 
 
 @contextmanager
@@ -134,4 +158,5 @@ def _number(name: str) -> float:
 
 
 def _text(name: str) -> str:
-    return str(core.get_global_option(name)).strip()
+    in_psi4 = name in core.get_global_option_list() and (name not in _given or core.has_global_option_changed(name))
+    return str(core.get_global_option(name) if in_psi4 else _given.get(name, _DEFAULTS[name])).strip()

@@ -8,6 +8,9 @@ import psi4
 from psi4 import core
 from psi4.driver.procrouting import dft, proc, procedures
 
+import psi4_lpbevvv
+from psi4_lpbevvv._psi4.options import NAMES as PLUGIN_OPTIONS
+
 from .errors import InputFault, ResourceFault, reason
 
 
@@ -36,15 +39,16 @@ def _set_option(key: str, value: Any) -> None:
         psi4.set_options({key: value})
         return
     module, _, name = key.upper().rpartition("__")
-    known = core.get_global_option_list()
+    known = sorted({*core.get_global_option_list(), *PLUGIN_OPTIONS})
     if name not in known:
         raise InputFault(f"it is unknown.{_suggestion(name, known)}")
     if value is None or isinstance(value, dict):
         raise InputFault("give text, a number or a list.")
-    if module and "LPBEVVV" in name:
-        raise InputFault(f"the plugin's options are global. Use {name.lower()!r}.")
-    if "LPBEVVV" in name and isinstance(value, float):
-        value = repr(value)  # These are text options, of which Psi4 would keep six digits.
+    if name in PLUGIN_OPTIONS:
+        if module:
+            raise InputFault(f"the plugin's options are global. Use {name.lower()!r}.")
+        psi4_lpbevvv.set_options({name: value})  # Not every Psi4 lets the plugin add them to its own.
+        return
     scope = (module, name) if module else (name,)
     if module:
         setter, changed = core.set_local_option, core.has_local_option_changed
