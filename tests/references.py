@@ -2,7 +2,8 @@
 
 energies.json holds self-consistent energies and gradients from an independent implementation on PySCF 2.15:
 exact two-electron integrals, a 120×770 grid for the semilocal part, 70×302 and direct cubature for the nonlocal
-part, and no grid-weight derivatives. Geometries are in ångström, the rest in atomic units.
+part, and no grid-weight derivatives. Geometries are in ångström, the rest in atomic units. rvv10.json
+holds the same for the published rVV10 functional.
 """
 
 import json
@@ -10,6 +11,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared" / "reference"
+RVV10 = json.loads((ROOT / "tests" / "rvv10.json").read_text())
 ENERGIES = json.loads((ROOT / "tests" / "energies.json").read_text())
 
 

@@ -5,6 +5,7 @@ to which we add, leaves some terms out without a word. So this module lists what
 option of a later Psi4 included, gets finite differences. Each function returns the reason for that, or None.
 """
 
+import operator
 import re
 from collections.abc import Callable
 from functools import cache
@@ -34,8 +35,8 @@ _SAFE_OPTIONS = _any_of(
     SCF_SUBTYPE SCREENING PK_.* MAX_MEM_BUF SAVE_JK SCF_MEM_SAFETY_FACTOR DF_INTS_(NUM_THREADS|IO)
     DF_(METRIC|THETA|DOMAINS|BUMP_R[01]) PROCESS_GRID TILE_SZ DISTRIBUTED_MATRIX PARALLEL NUM_GPUS
     DFT_(OMEGA|ALPHA|OMEGA_C|ALPHA_C) (DFT|NL)_DISPERSION_PARAMETERS DFT_VV10_(B|C|RADIAL_POINTS|SPHERICAL_POINTS)
-    DFT_(RADIAL|SPHERICAL)_(POINTS|SCHEME) DFT_NUCLEAR_SCHEME DFT_GRID_NAME DFT_BS_RADIUS_ALPHA DFT_BLOCK_.*
-    DFT_PRUNING_(SCHEME|ALPHA) DFT_(BASIS|WEIGHTS|DENSITY)_TOLERANCE DFT_REMOVE_DISTANT_POINTS DFT_V2_RHO_CUTOFF
+    DFT_(RADIAL|SPHERICAL)_(POINTS|SCHEME) DFT_NUCLEAR_SCHEME DFT_BS_RADIUS_ALPHA DFT_BLOCK_.*
+    DFT_PRUNING_(SCHEME|ALPHA) DFT_(BASIS|WEIGHTS|DENSITY)_TOLERANCE DFT_REMOVE_DISTANT_POINTS DFT_(V2|VV10)_RHO_CUTOFF
     EXTERN EXTERNAL_POTENTIAL_SYMMETRY PERTURB_(H|DIPOLE|MAGNITUDE)
     PRINT PRINT_.* DEBUG BENCH MAT_NUM_COLUMN_PRINT WRITER_FILE_LABEL MOLDEN_.* ORBITALS_WRITE UHF_NOONS
     (SCF_)?PROPERTIES PROPERTIES_ORIGIN CUBEPROP_.* CUBIC_.* MBIS_.* MAX_RADIAL_MOMENT LOCAL_(CONVERGENCE|MAXITER)
@@ -54,12 +55,9 @@ _SAFE_VALUES: dict[str, Callable[[Any], bool]] = {
     "PERTURB_WITH": lambda field: field == "DIPOLE" or not core.get_option("SCF", "PERTURB_H"),
     "INTS_TOLERANCE": lambda threshold: threshold <= 1e-8,
     "DF_FITTING_CONDITION": lambda threshold: threshold <= 1e-10,
-    "DFT_VV10_RHO_CUTOFF": lambda density: density <= 1e-7,
-    **dict.fromkeys(
-        ("FRAC_START", "DFT_GRAC_SHIFT", "PCM", "DDX", "PE", "ONEPOT_GRID_READ", "SAVE_UHF_NOS", "WCOMBINE"),
-        lambda value: not value,
-    ),
-    "DFT_VV10_POSTSCF": lambda value: not value,
+    "DFT_GRID_NAME": lambda grid: grid in ("", "SG1"),  # On SG0, Psi4's gradient of water is off by 0.09.
+    **dict.fromkeys(("FRAC_START", "DFT_GRAC_SHIFT", "DFT_VV10_POSTSCF", "SAVE_UHF_NOS", "WCOMBINE"), operator.not_),
+    **dict.fromkeys(("PCM", "DDX", "PE", "ONEPOT_GRID_READ", "BRIANQC_ENABLE", "USE_CUEST"), operator.not_),
 }
 
 # What Psi4's drivers take for themselves and pass on, and what its SCF takes without a change of Hamiltonian.
@@ -79,6 +77,8 @@ def obstacle_in_options(method: Method) -> str | None:
         return "a post-SCF nonlocal term (DFT_VV10_POSTSCF) has no analytic gradient"
     if method.is_double_hybrid():
         return "Psi4 has no analytic gradient for double hybrids"
+    if method.uses_psi4_grid and (cutoff := core.get_option("SCF", "DFT_VV10_RHO_CUTOFF")) > 1e-7:
+        return f"the analytic gradient is not known to be right with DFT_VV10_RHO_CUTOFF {cutoff:g}"
     for name in _scf_options():
         if name in _SAFE_VALUES:
             value = core.get_option("SCF", name)

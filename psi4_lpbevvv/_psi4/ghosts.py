@@ -42,7 +42,7 @@ def _relabelled(molecule: Any, data: dict[str, Any], ghosts: set[int]) -> tuple[
     """A copy of the molecule, in the same frame, and of its basis, in which the ghosts have labels of their own."""
     record = molecule.to_dict()
     record["elbl"] = [label + _SUFFIX * (atom in ghosts) for atom, label in enumerate(record["elbl"])]
-    record.update(fix_com=True, fix_orientation=True, fix_symmetry="c1")
+    record.update(real=record["real"].tolist(), fix_com=True, fix_orientation=True, fix_symmetry="c1")
     twin = core.Molecule.from_dict(record)
     twin.reinterpret_coordentry(False)
     twin.set_geometry(molecule.geometry())

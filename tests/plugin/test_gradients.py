@@ -44,7 +44,7 @@ def test_nonlocal_part_against_finite_differences(name):
     assert np.abs(np.cross(positions, part).sum(axis=0)).max() < 5e-6
 
 
-@pytest.mark.parametrize("kernel", ["vvv", "vvv_raw", "rvv10", "vv10"])
+@pytest.mark.parametrize("kernel", ["vvv", "vvv_raw", "equal_omega", "rvv10", "vv10"])
 def test_fmm_gradient_against_direct(kernel):
     prepare(DIMER)
     parts = []

@@ -5,7 +5,7 @@ import psi4
 import pytest
 
 from psi4_jobs import AMIDOGEN, FINE, TIGHT, WATER, energy, gradient, nonlocal_grid, prepare
-from references import ENERGIES, SHARED, geometry
+from references import ENERGIES, RVV10, SHARED, geometry
 
 METHODS = {"vvv": "lpbevvv", "vv10": "lpbevv"}
 
@@ -24,6 +24,18 @@ def test_default_nonlocal_energies_and_gradients(name):
     run = gradient if case["with_gradient"] else energy
     found = run(METHODS[case["kernel"]], geometry(case), basis=case["basis"], **FINE)
     assert psi4.variable("DFT VV10 ENERGY") == pytest.approx(case["nonlocal"], abs=1e-5)
+    if case["with_gradient"]:
+        np.testing.assert_allclose(found, case["gradient"], atol=2e-5)
+
+
+@pytest.mark.parametrize("algorithm", ["", *(pytest.param(a, marks=pytest.mark.slow) for a in ("fmm", "direct"))])
+@pytest.mark.parametrize("name", RVV10)
+def test_published_rvv10(name, algorithm):
+    case = RVV10[name]
+    run = gradient if case["with_gradient"] else energy
+    found = run("rvv10", geometry(case), basis=case["basis"], lpbevvv_algorithm=algorithm, **FINE)
+    assert psi4.variable("CURRENT ENERGY") == pytest.approx(case["energy"], abs=5e-6)
+    assert psi4.variable("LPBEVVV E6 ENERGY") == pytest.approx(case["e6"], abs=5e-6)
     if case["with_gradient"]:
         np.testing.assert_allclose(found, case["gradient"], atol=2e-5)
 

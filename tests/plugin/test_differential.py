@@ -1,0 +1,97 @@
+"""Whatever Psi4's NAME does, NAME-fast does, with the same number, or it gives a refusal that the docs list.
+
+The cases cover every pair of the settings in side_by_side.py. A sample runs always, and all of them with --slow.
+"""
+
+import random
+import re
+from functools import cache
+
+import numpy as np
+import psi4
+import pytest
+
+from psi4_jobs import HYDROGEN, prepare
+from references import ROOT
+from side_by_side import SETTINGS, covering_cases, has_analytic_derivative, outcome, pairs
+
+SEED, SAMPLE_SIZE = 0, 8
+CASES = covering_cases(SEED)
+SAMPLE = random.Random(SEED).sample(CASES, SAMPLE_SIZE)
+TOLERANCES = {"energy": 1e-6, "term": 1e-6, "charges": 1e-5, "gradient": 1e-5, "hessian": 2e-4}
+# Psi4's analytic gradient holds the semilocal grid fixed. That error vanishes on a fine grid, and a missing term does
+# not. SG1 cannot be refined, and for plain B3LYP it gives errors of up to 1e-4.
+FINE_GRID = {"dft_radial_points": 175, "dft_spherical_points": 974}
+COARSE_GRID = {"dft_radial_points": 35, "dft_spherical_points": 86}  # Where both sides do the same.
+ON_SG1 = {"gradient": 3e-4, "hessian": 2e-3}
+# A part of our message, and the words for it in the docs' table of refusals.
+REFUSALS = {"has no ROHF form": "ROHF", "Stability analysis": "stability analysis"}
+
+
+@pytest.fixture(autouse=True)
+def loaded_before_the_fork(clean_psi4):
+    load_kernels_and_units()
+
+
+@cache
+def load_kernels_and_units():
+    prepare(HYDROGEN, basis="sto-3g", dft_vv10_radial_points=10)
+    psi4.hessian("vv10-fast")
+
+
+@cache
+def disagreements(case, refined=False):
+    grid = FINE_GRID if refined else {} if has_analytic_derivative(case) else COARSE_GRID
+    theirs, ours = outcome(case, "", **grid), outcome(case, "-fast", **grid)
+    if ours.crashed:
+        return [f"{case}: NAME-fast crashed" + ", and so did NAME" * theirs.crashed]
+    if theirs.error:
+        # One setting that Psi4 cannot do must not hide the pairs of the others.
+        print(f"{case}: Psi4 fails with {theirs.error[:200]!r}")
+        return [found for part in parts(case) for found in disagreements(part)]
+    if ours.error:
+        listed = "psi4_lpbevvv" in ours.error and any(words in ours.error for words in REFUSALS)
+        return [] if listed and "iter " not in ours.output else [f"{case}: {ours.error}"]
+    tolerances = TOLERANCES | (ON_SG1 if "SG1" in case else {})
+    errors = {key: np.abs(ours.numbers[key] - value).max() for key, value in theirs.numbers.items()}
+    wrong = {key: error for key, error in errors.items() if not error < tolerances[key]}
+    derivative = {"gradient", "hessian"} & errors.keys()
+    analytic = "will take finite differences" not in ours.output
+    if analytic and wrong and wrong.keys() <= derivative and not refined:
+        return disagreements(case, refined=True)
+    if derivative and analytic != has_analytic_derivative(case):
+        return [f"{case}: the gradient was {'analytic' if analytic else 'not analytic'}"]
+    return [f"{case}: {key} is off by {error:.1e}" for key, error in wrong.items()]
+
+
+def parts(case):
+    """Smaller cases that hold the same pairs."""
+    if len(case) <= 2:
+        return []
+    suspects = [name for name in case if fails_alone(name)]
+    if not suspects:
+        return pairs(case)
+    rest = tuple(name for name in case if name not in suspects)
+    return [rest] * (len(rest) > 1) + [pair for pair in pairs(case) if set(pair) & set(suspects)]
+
+
+@cache
+def fails_alone(name):
+    return bool(outcome((name, "energy"), "").error)
+
+
+@pytest.mark.parametrize(
+    "case", [pytest.param(case, marks=[] if case in SAMPLE else pytest.mark.slow) for case in CASES], ids=", ".join
+)
+def test_name_fast_does_what_name_does(case):
+    assert disagreements(case) == []
+
+
+def test_cases_cover_every_pair():
+    assert {pair for case in CASES for pair in pairs(case)} == set(pairs(SETTINGS))
+
+
+@pytest.mark.parametrize("words", REFUSALS.values())
+def test_docs_list_the_refusal(words):
+    table = (ROOT / "docs" / "options.md").read_text().split("## What is refused")[1].split("\n## ")[0]
+    assert re.search(rf"^\|.*{words}", table, re.MULTILINE | re.IGNORECASE)

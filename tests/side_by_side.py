@@ -1,0 +1,238 @@
+"""Settings of a small job, cases that cover every pair of them, and a way to run one without risk to the caller."""
+
+import itertools
+import multiprocessing
+import os
+import random
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import psi4
+
+from psi4_jobs import nonlocal_grid, with_point_charges
+
+# The short step keeps the error of Psi4's finite differences at 2e-6 Eh/bohr.
+BASE = {"basis": "6-31g", "disp_size": 0.002, **nonlocal_grid(20, 38)}
+SETTINGS_IN_A_CASE = 4
+OWN_FUNCTIONAL = {
+    "x_functionals": {"GGA_X_B88": {"alpha": 0.7}},
+    "x_hf": {"alpha": 0.3},
+    "c_functionals": {"GGA_C_PBE": {}},
+    "dispersion": {"type": "nl", "params": {"b": 7.5, "c": 0.01}},
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """`job` replaces fields of the Job. `set_up` runs after the options are set, and returns arguments."""
+
+    options: dict = field(default_factory=dict)
+    job: dict = field(default_factory=dict)
+    set_up: Callable[[], dict] = dict
+    analytic: bool = True
+    available: bool = True
+
+
+@dataclass(frozen=True)
+class Job:
+    driver: str = "gradient"
+    functional: str | dict = "b3lyp-nl"
+    atoms: str = "F 0 0 0\nH 0 0 0.95"
+    charge_and_spin: str = "0 1"
+    ghost: str = ""
+    symmetry: str = ""
+
+    def geometry(self):
+        partner = "--\nHe 0 0 -2.4" if self.driver == "counterpoise" else ""
+        return "\n".join([self.charge_and_spin, self.atoms, self.ghost, partner, self.symmetry, "no_com\nno_reorient"])
+
+
+def _if_known(options, **more):
+    known = all(psi4.core.option_exists_in_module("SCF", name.upper()) for name in options)
+    return Setting(options, available=known, **more)
+
+
+def _with_pcm():
+    psi4.pcm_helper(
+        "Units = Angstrom\nMedium {\nSolverType = CPCM\nSolvent = Water\n}\n"
+        "Cavity {\nRadiiSet = UFF\nType = GePol\nArea = 0.5\nMode = Implicit\n}"
+    )
+    return {}
+
+
+def _with_polarisable_site():
+    Path("site.pot").write_text(
+        "@COORDINATES\n1\nAA\nO 0.0 0.0 3.5 1\n@MULTIPOLES\nORDER 0\n1\n1 -0.3\n"
+        "@POLARIZABILITIES\nORDER 1 1\n1\n1 5.0 0.0 0.0 5.0 0.0 5.0\nEXCLISTS\n1 2\n1 0\n"
+    )
+    psi4.set_options({"pe__potfile": str(Path("site.pot").resolve())})
+    return {}
+
+
+_UKS, _C1 = {"reference": "uks"}, {"symmetry": "symmetry c1"}
+_DDX = {"ddx": True, "ddx_solvent": "water", "ddx_radii_set": "uff"}
+_FACTORS = {
+    "driver": {name: Setting(job={"driver": name}) for name in ("energy", "properties", "hessian", "counterpoise")},
+    "functional": {
+        "LDA": Setting({"dft_vv10_b": 5.9}, {"functional": "svwn"}),
+        "GGA": Setting(job={"functional": "vv10"}),
+        "meta-GGA": Setting(job={"functional": "b97m-v"}),
+        "range-separated": Setting(job={"functional": "wb97x-v"}),
+        "range-separated meta-GGA": Setting(job={"functional": "wb97m-v"}),
+        "double hybrid": Setting(job={"functional": "b2plyp-nl"}, analytic=False),
+        "dictionary": Setting(job={"functional": OWN_FUNCTIONAL}),
+        "other parameters": Setting({"nl_dispersion_parameters": [3.5, 0.02], "dft_alpha": 0.4}),
+    },
+    "reference": {
+        "UKS singlet": Setting(_UKS),
+        "UKS doublet": Setting(_UKS, {"charge_and_spin": "-1 2"}),
+        "ROHF": Setting({"reference": "rohf"}, {"charge_and_spin": "-1 2"}),
+    },
+    "scf_type": {
+        **{kind: Setting({"scf_type": kind}) for kind in ("pk", "direct", "out_of_core", "mem_df", "disk_df")},
+        "cd": Setting({"scf_type": "cd", "cholesky_tolerance": 1e-8}, analytic=False),
+        "cosx": _if_known({"scf_type": "dfdirj+cosx", "cosx_maxiter_final": -1}, analytic=False),
+    },
+    "guess": {
+        **{f"{kind} guess": Setting({"guess": kind}) for kind in ("core", "gwh", "huckel", "read")},
+        "basis_guess": Setting({"basis_guess": True}),
+    },
+    "convergence": {
+        "damping": Setting({"damping_percentage": 20.0}),
+        "SOSCF": Setting({"soscf": True}),
+        "late DIIS": Setting({"diis_start": 3, "diis_rms_error": False}),
+        "level shift": _if_known({"level_shift": 0.3}),
+        "incremental Fock": _if_known({"incfock": True}),
+        "stability": Setting({"stability_analysis": "check"}),
+    },
+    "occupations": {
+        "fractional": Setting({**_UKS, "frac_start": 2, "frac_occ": [2], "frac_val": [0.8]}, _C1, analytic=False),
+        "MOM": Setting({"mom_start": 3}),
+        "excited MOM": Setting({**_UKS, "mom_start": 3, "mom_occ": [2], "mom_vir": [7]}, _C1),
+        "natural orbitals": Setting({**_UKS, "save_uhf_nos": True}, analytic=False),
+    },
+    "field": {
+        "dipole field": Setting({"perturb_h": True, "perturb_with": "dipole", "perturb_dipole": [0, 0, 0.02]}, _C1),
+        "point charge": Setting(job=_C1, set_up=with_point_charges),
+        "GRAC": Setting({"dft_grac_shift": 0.1}, analytic=False),
+    },
+    "environment": {
+        "PCM": Setting({"pcm": True}, _C1, _with_pcm, analytic=False, available=psi4.addons("pcmsolver")),
+        "ddx": Setting(_DDX, _C1, analytic=False, available=bool(find_spec("pyddx"))),
+        "PE": Setting({"pe": True}, _C1, _with_polarisable_site, analytic=False, available=bool(find_spec("cppe"))),
+    },
+    "relativity": {
+        "X2C": Setting({"relativistic": "x2c"}, analytic=False),
+        "X2C in another basis": Setting({"relativistic": "x2c", "basis_relativistic": "cc-pvdz-decon"}, analytic=False),
+        "DKH": Setting({"relativistic": "dkh"}, analytic=False, available=psi4.addons("dkh")),
+    },
+    "grid": {
+        "Becke": Setting({"dft_nuclear_scheme": "becke", "dft_radial_scheme": "mura"}),
+        "Stratmann": Setting({"dft_nuclear_scheme": "stratmann"}),
+        "SG0": Setting({"dft_grid_name": "sg0"}, analytic=False),
+        "SG1": Setting({"dft_grid_name": "sg1"}),
+        "pruned": Setting({"dft_pruning_scheme": "p_slater", "dft_basis_tolerance": 1e-9}),
+        "density cutoff": Setting({"dft_vv10_rho_cutoff": 1e-6}, analytic=False),
+        "post-SCF": Setting({"dft_vv10_postscf": True, "d_convergence": 1e-9}, analytic=False),
+    },
+    "ghost": {"ghost": Setting(job={"ghost": "@He 0 0 2.0"})},
+    "basis": {
+        "ECP": Setting({"basis": "lanl2dz"}, {"atoms": "Cl 0 0 0\nH 0 0 1.3"}),
+        "Cartesian d": Setting({"basis": "6-31g*"}),
+        "spherical d": Setting({"basis": "def2-sv(p)"}),
+        "functions removed": Setting({"s_tolerance": 0.25}, analytic=False),
+    },
+}  # fmt: skip
+SETTINGS = {name: s for settings in _FACTORS.values() for name, s in settings.items() if s.available}
+_FACTOR_OF = {name: factor for factor, settings in _FACTORS.items() for name in settings}
+
+
+def pairs(names):
+    return [(a, b) for a, b in itertools.combinations(sorted(names), 2) if _FACTOR_OF[a] != _FACTOR_OF[b]]
+
+
+def has_analytic_derivative(case):
+    """Whether NAME-fast should get its derivative in another way than NAME does."""
+    return not {"energy", "properties", "counterpoise"} & set(case) and all(SETTINGS[name].analytic for name in case)
+
+
+def covering_cases(seed):
+    """Groups of settings, one of a factor at most, in which every pair of settings meets at least once."""
+    generator, cases, left = random.Random(seed), [], set(pairs(SETTINGS))
+    while left:
+        case = list(generator.choice(sorted(left)))
+        while len(case) < SETTINGS_IN_A_CASE:
+            free = [name for name in SETTINGS if _FACTOR_OF[name] not in map(_FACTOR_OF.get, case)]
+            generator.shuffle(free)
+            case.append(max(free, key=lambda name: len(left.intersection(pairs([*case, name])))))
+        left.difference_update(pairs(case))
+        cases.append(tuple(sorted(case)))
+    return cases
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The numbers of a job, or what stopped it."""
+
+    numbers: dict = field(default_factory=dict)
+    error: str = ""
+    crashed: bool = False
+    output: str = ""
+
+
+def outcome(case, suffix, **options):
+    """Run the case for NAME, or with the suffix for NAME-fast. Psi4 itself crashes on some, so a child does it."""
+    context = multiprocessing.get_context("fork")
+    receiver, sender = context.Pipe(duplex=False)
+    with tempfile.TemporaryDirectory() as folder, receiver:
+        child = context.Process(target=_report, args=(case, suffix, options, folder, sender))
+        child.start()
+        sender.close()
+        try:
+            return receiver.recv()
+        except EOFError:
+            return Outcome(error="the process died", crashed=True)
+        finally:
+            child.join()
+
+
+def _report(case, suffix, options, folder, sender):
+    os.chdir(folder)
+    psi4.core.IOManager.shared_object().set_default_path(folder)
+    psi4.core.set_output_file("output.dat", False)
+    numbers, error = {}, ""
+    try:
+        numbers = _run([SETTINGS[name] for name in case], suffix, options)
+    except Exception as raised:
+        error = f"{type(raised).__name__}: {raised}"
+    psi4.core.close_outfile()
+    sender.send(Outcome(numbers, error, output=Path("output.dat").read_text()))
+
+
+def _run(settings, suffix, options):
+    job = Job(**{key: value for setting in settings for key, value in setting.job.items()})
+    psi4.core.clean_options()
+    psi4.geometry(job.geometry())
+    psi4.set_options(BASE | {key: value for setting in settings for key, value in setting.options.items()} | options)
+    arguments = {key: value for setting in settings for key, value in setting.set_up().items()}
+    if isinstance(job.functional, dict):
+        name, arguments["dft_functional"] = "scf", {**job.functional, "name": "mine" + suffix}
+    else:
+        name = job.functional + suffix
+    if job.driver == "counterpoise":
+        return {"energy": psi4.energy(name, bsse_type="cp", return_total_data=False, **arguments)}
+    if job.driver in ("gradient", "hessian") and not suffix:
+        arguments["dertype"] = 0  # Psi4 chooses so itself only for a name that has VV10 without any option.
+    if job.driver == "properties":
+        arguments["properties"] = ["DIPOLE", "MULLIKEN_CHARGES"]
+    value, wavefunction = getattr(psi4, job.driver)(name, return_wfn=True, **arguments)
+    numbers = {"energy": psi4.variable("CURRENT ENERGY"), "term": psi4.variable("DFT VV10 ENERGY")}
+    if job.driver == "properties":
+        numbers["charges"] = np.array(wavefunction.atomic_point_charges())
+    elif job.driver != "energy":
+        numbers[job.driver] = np.array(value)
+    return numbers
