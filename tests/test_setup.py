@@ -30,7 +30,8 @@ if sys.argv[1:] == ["--psiapi-path"]:
     sys.exit()
 import numpy, psi4, psi4_lpbevvv
 files = {module.__name__: module.__file__ for module in (numpy, psi4, psi4_lpbevvv)}
-print(json.dumps({"arguments": sys.argv[1:], "prefix": sys.prefix, **files}))
+texts = [Path(word).read_text("utf-8") for word in sys.argv[1:] if word.startswith("/dev/fd/")]
+print(json.dumps({"arguments": sys.argv[1:], "prefix": sys.prefix, "copies": texts, **files}))
 sys.exit(3 if "--fail" in sys.argv else 0)
 """
 
@@ -149,6 +150,31 @@ def test_arguments_and_exit_status_pass_through(ready):
     done = clone("run", *arguments)
     assert json.loads(done.stdout)["arguments"] == arguments
     assert done.returncode == 3
+
+
+@pytest.mark.parametrize(
+    ("encoding", "arguments", "expected"),
+    [
+        ("utf-8-sig", ["é job.dat"], ["COPY", "-o", "é job.out"]),
+        ("utf-16", ["-n", "2", "é job.dat", "mine.out"], ["-n", "2", "COPY", "mine.out"]),
+        ("utf-16-be", ["-i", "é job.dat", "-o", "stdout"], ["-i", "é job.dat", "-o", "stdout", "-i", "COPY"]),
+    ],
+)
+def test_psi4_gets_a_plain_copy_of_an_input_in_another_encoding(ready, encoding, arguments, expected):
+    clone, *_ = ready
+    saved = "# 1 Å\nHe\N{NO-BREAK SPACE}0 0 0\nx = 'a\N{NO-BREAK SPACE}b'\n".encode(encoding)
+    (clone.root / "é job.dat").write_bytes(saved)
+    job = json.loads(clone("run", *arguments).stdout)
+    assert ["COPY" if word.startswith("/dev/fd/") else word for word in job["arguments"]] == expected
+    assert job["copies"] == ["# 1 Å\nHe 0 0 0\nx = 'a\N{NO-BREAK SPACE}b'\n"]
+    assert (clone.root / "é job.dat").read_bytes() == saved
+
+
+def test_input_in_a_legacy_encoding_is_refused_with_its_line(clone):
+    (clone.root / "input.dat").write_bytes("# A job\n# 1 Å\n".encode("cp1252"))
+    done = clone("run", "input.dat")
+    assert done.returncode == 1
+    assert "line 2 has the byte 0xc5. Save it as UTF-8." in done.stderr
 
 
 def test_another_psi4_gets_its_own_environment(ready, tmp_path):

@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 from typing import NoReturn
 
-from . import debian, environment
+from . import debian, environment, input_file
 from .process import PROJECT, SetupError
 
 EXTRAS = ("benchmarks", "harness", "paper", "qcfractal", "test")
@@ -29,6 +29,7 @@ def run(arguments: list[str]) -> None:
         parser.error("name an input, such as samples/water-dimer/input.dat")
     if not rest[0].startswith("-") and not Path(rest[0]).is_file():
         parser.error(f"there is no input file {rest[0]!r}")
+    rest = input_file.readable(rest)
     _become(_prepare(options.psi4, []), "psi4", rest)
 
 
