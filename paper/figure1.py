@@ -1,6 +1,6 @@
 """Figure 1 of the paper: the kernel v(r², μ, ν) and its separable approximation ṽ(r², μ, ν, β) at β = 1.
 
-The curves come from the plugin itself, as the energy of two points with the kernels rvv10 and vvv_raw.
+The curves come from the plugin itself, as the energy of two points with the kernels equal_omega and vvv_raw.
 It takes seconds, so there is nothing to resume.
 """
 
@@ -62,7 +62,7 @@ def main() -> None:
 
     args = _common.parser(__doc__, long_run=False).parse_args()
     curves = {
-        pair: (kernel_values("rvv10", *pair, DISTANCES), kernel_values("vvv_raw", *pair, DISTANCES))
+        pair: (kernel_values("equal_omega", *pair, DISTANCES), kernel_values("vvv_raw", *pair, DISTANCES))
         for pair in tqdm(PAIRS, unit="curve")
     }
     _common.publish(args.output, "figure1", ["The ratio ṽ/v at β = 1.", ratios(curves)], plot(curves))

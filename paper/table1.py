@@ -19,12 +19,12 @@ from numpy.polynomial import Polynomial
 
 from psi4_lpbevvv import nonlocal_correlation
 
-KERNELS = ("vv10", "rvv10", "vvv_raw", "vvv")
+KERNELS = ("vv10", "equal_omega", "vvv_raw", "vvv")
 APPROXIMATE = KERNELS[1:]
 HEAVY = {"Kr", "Xe"}  # Psi4 has no aug-cc-pVnZ for xenon, and that of krypton is very slow.
 STEP = 0.2  # bohr
 MOST_POINTS = 9
-CLAIMS = {"rvv10": (1.0, 16.0), "vvv_raw": (1.2, 18.0), "vvv": (1.2, 18.0)}  # % in length and in depth
+CLAIMS = {"equal_omega": (1.0, 16.0), "vvv_raw": (1.2, 18.0), "vvv": (1.2, 18.0)}  # % in length and in depth
 
 
 @dataclass(frozen=True)

@@ -21,9 +21,9 @@ def test_helium_dimer(tmp_path):
     # From a prototype on PySCF, with the same functional and basis.
     assert wells["vv10"].r == pytest.approx(5.911, abs=0.01)
     assert wells["vv10"].depth == pytest.approx(20.1, abs=0.1)
-    assert table1.change(wells, "rvv10").depth == pytest.approx(1.4, abs=0.1)
+    assert table1.change(wells, "equal_omega").depth == pytest.approx(1.4, abs=0.1)
     # From the paper's Table I.
-    for kernel, paper in {"rvv10": 1.2, "vvv_raw": 1.0, "vvv": 1.3}.items():
+    for kernel, paper in {"equal_omega": 1.2, "vvv_raw": 1.0, "vvv": 1.3}.items():
         assert table1.change(table1.published()["HeHe"], kernel).depth == pytest.approx(paper)
         assert table1.change(wells, kernel).depth == pytest.approx(paper, abs=0.5)
 
@@ -42,7 +42,7 @@ def test_figure_shows_the_formulas_of_the_paper(mu, nu):
     exact = 1 / ((s + mu) * (s + nu) * (s + (mu + nu) / 2))
     c4, c5 = 3 - 1.5 * (mu + nu), 3.2 * (mu * nu) ** -0.75 + 2.8 * (mu * nu) ** 0.5 + mu + nu - 8
     separable = (s + 1) ** -3 + c4 * (s + 1) ** -4 + c5 * (s + 1) ** -5
-    np.testing.assert_allclose(figure1.kernel_values("rvv10", mu, nu, r), exact, rtol=1e-9)
+    np.testing.assert_allclose(figure1.kernel_values("equal_omega", mu, nu, r), exact, rtol=1e-9)
     np.testing.assert_allclose(figure1.kernel_values("vvv_raw", mu, nu, r), separable, rtol=1e-9)
 
 
