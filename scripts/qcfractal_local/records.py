@@ -11,6 +11,7 @@ from typing import Any
 from qcportal.singlepoint import QCSpecification, SinglepointDatasetNewEntry
 
 from .dataset import DataSet
+from .outdated import is_outdated
 
 _SPECIFICATION = "lpbevvv"
 
@@ -39,6 +40,10 @@ def compute(client: Any, data: DataSet, supervise: Callable[[], None]) -> dict[s
     dataset.submit()
     if failed := [entry for entry, _, status in dataset.detailed_status() if status == "error"]:
         dataset.reset_records(failed)  # They failed in an earlier run, perhaps with less memory.
+    if outdated := [entry for entry, _, record in dataset.iterate_records() if is_outdated(record)]:
+        print(f"Computing {len(outdated)} records of version 0.1.0 again; see docs/changes.md.", file=sys.stderr)
+        dataset.remove_records(outdated, _SPECIFICATION, delete_records=False)  # The database keeps them.
+        dataset.submit(outdated, find_existing=False)
 
     _wait(dataset, supervise)
     records = {entry: record for entry, _, record in dataset.iterate_records()}
