@@ -13,10 +13,11 @@ from pathlib import Path
 import numpy as np
 import psi4
 
-from psi4_jobs import nonlocal_grid, with_point_charges
+from psi4_jobs import TIGHT, nonlocal_grid, with_point_charges
 
-# The short step keeps the error of Psi4's finite differences at 2e-6 Eh/bohr.
-BASE = {"basis": "6-31g", "disp_size": 0.002, **nonlocal_grid(20, 38)}
+BASE = {"basis": "6-31g", **nonlocal_grid(20, 38)}
+DIRECTION = np.array([[0.0, 0.0, -0.3], [0.0, 0.0, 0.7], [0.0, 0.0, -0.6]])
+STEP = 0.002  # Central differences then err by 2e-6 Eh/bohr.
 SETTINGS_IN_A_CASE = 4
 OWN_FUNCTIONAL = {
     "x_functionals": {"GGA_X_B88": {"alpha": 0.7}},
@@ -46,9 +47,13 @@ class Job:
     ghost: str = ""
     symmetry: str = ""
 
-    def geometry(self):
+    def molecule(self, step=0.0):
+        """On the z axis, moved by this many bohr along the direction."""
+        atoms = [line.rsplit(" ", 1) for line in f"{self.atoms}\n{self.ghost}".strip().splitlines()]
+        shifts = step * psi4.constants.bohr2angstroms * DIRECTION[: len(atoms), 2]
+        lines = [f"{start} {float(z) + shift:.14f}" for (start, z), shift in zip(atoms, shifts, strict=True)]
         partner = "--\nHe 0 0 -2.4" if self.driver == "counterpoise" else ""
-        return "\n".join([self.charge_and_spin, self.atoms, self.ghost, partner, self.symmetry, "no_com\nno_reorient"])
+        return psi4.geometry("\n".join([self.charge_and_spin, *lines, partner, self.symmetry, "no_com\nno_reorient"]))
 
 
 def _if_known(options, **more):
@@ -132,7 +137,7 @@ _FACTORS = {
     },
     "grid": {
         "Becke": Setting({"dft_nuclear_scheme": "becke", "dft_radial_scheme": "mura"}),
-        "Stratmann": Setting({"dft_nuclear_scheme": "stratmann"}),
+        "Stratmann": Setting({"dft_nuclear_scheme": "stratmann"}, analytic=False),
         "SG0": Setting({"dft_grid_name": "sg0"}, analytic=False),
         "SG1": Setting({"dft_grid_name": "sg1"}),
         "pruned": Setting({"dft_pruning_scheme": "p_slater", "dft_basis_tolerance": 1e-9}),
@@ -206,17 +211,18 @@ def _report(case, suffix, options, folder, sender):
     psi4.core.set_output_file("output.dat", False)
     numbers, error = {}, ""
     try:
-        numbers = _run([SETTINGS[name] for name in case], suffix, options)
+        numbers = _run(case, suffix, options)
     except Exception as raised:
         error = f"{type(raised).__name__}: {raised}"
     psi4.core.close_outfile()
     sender.send(Outcome(numbers, error, output=Path("output.dat").read_text()))
 
 
-def _run(settings, suffix, options):
+def _run(case, suffix, options):
+    settings = [SETTINGS[name] for name in case]
     job = Job(**{key: value for setting in settings for key, value in setting.job.items()})
     psi4.core.clean_options()
-    psi4.geometry(job.geometry())
+    job.molecule()
     psi4.set_options(BASE | {key: value for setting in settings for key, value in setting.options.items()} | options)
     arguments = {key: value for setting in settings for key, value in setting.set_up().items()}
     if isinstance(job.functional, dict):
@@ -225,6 +231,8 @@ def _run(settings, suffix, options):
         name = job.functional + suffix
     if job.driver == "counterpoise":
         return {"energy": psi4.energy(name, bsse_type="cp", return_total_data=False, **arguments)}
+    if has_analytic_derivative(case) and not suffix:
+        return _differences(job, name, arguments)
     if job.driver in ("gradient", "hessian") and not suffix:
         arguments["dertype"] = 0  # Psi4 chooses so itself only for a name that has VV10 without any option.
     if job.driver == "properties":
@@ -233,6 +241,22 @@ def _run(settings, suffix, options):
     numbers = {"energy": psi4.variable("CURRENT ENERGY"), "term": psi4.variable("DFT VV10 ENERGY")}
     if job.driver == "properties":
         numbers["charges"] = np.array(wavefunction.atomic_point_charges())
+    elif has_analytic_derivative(case):
+        direction = DIRECTION[: wavefunction.molecule().natom()].ravel()
+        slope = np.ravel(value) @ direction if job.driver == "gradient" else direction @ np.array(value) @ direction
+        numbers[job.driver] = slope
     elif job.driver != "energy":
         numbers[job.driver] = np.array(value)
     return numbers
+
+
+def _differences(job, name, arguments):
+    """NAME's derivative along one direction. In a field, its whole Hessian would take up to 91 energies."""
+    psi4.set_options(TIGHT)
+    energies = []
+    for step in (-STEP, STEP, 0.0):
+        psi4.core.clean()
+        energies.append(psi4.energy(name, molecule=job.molecule(step), **arguments))
+    behind, ahead, here = energies
+    derivatives = {"gradient": (ahead - behind) / (2 * STEP), "hessian": (ahead + behind - 2 * here) / STEP**2}
+    return {"energy": here, "term": psi4.variable("DFT VV10 ENERGY"), job.driver: derivatives[job.driver]}

@@ -79,6 +79,9 @@ def obstacle_in_options(method: Method) -> str | None:
         return "Psi4 has no analytic gradient for double hybrids"
     if method.uses_psi4_grid and (cutoff := core.get_option("SCF", "DFT_VV10_RHO_CUTOFF")) > 1e-7:
         return f"the analytic gradient is not known to be right with DFT_VV10_RHO_CUTOFF {cutoff:g}"
+    if _grid_is_fixed_and_coarse():
+        scheme = core.get_option("SCF", "DFT_NUCLEAR_SCHEME")
+        return f"with DFT_NUCLEAR_SCHEME {scheme} the analytic gradient needs a VV10 grid of at least 50 x 146"
     for name in _scf_options():
         if name in _SAFE_VALUES:
             value = core.get_option("SCF", name)
@@ -116,6 +119,13 @@ def obstacle_in_wavefunction(wavefunction: Any) -> str | None:
     if wavefunction.nmo() < wavefunction.nso() and threshold > 1e-7:
         return f"the analytic gradient ignores that S_TOLERANCE {threshold:g} has removed basis functions"
     return None
+
+
+def _grid_is_fixed_and_coarse() -> bool:
+    """We differentiate only Becke's partitions. For water, holding another fixed errs by 1e-6, or 3e-5 on 25 x 50."""
+    radial, spherical = (core.get_option("SCF", f"DFT_VV10_{kind}_POINTS") for kind in ("RADIAL", "SPHERICAL"))
+    follows_nuclei = core.get_option("SCF", "DFT_NUCLEAR_SCHEME") in ("TREUTLER", "BECKE", "NAIVE")
+    return not follows_nuclei and (radial < 50 or spherical < 146)
 
 
 def _are_point_charges(potentials: Any) -> bool:

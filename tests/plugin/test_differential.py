@@ -21,7 +21,7 @@ SAMPLE = random.Random(SEED).sample(CASES, SAMPLE_SIZE)
 TOLERANCES = {"energy": 1e-6, "term": 1e-6, "charges": 1e-5, "gradient": 1e-5, "hessian": 2e-4}
 # Psi4's analytic gradient holds the semilocal grid fixed. That error vanishes on a fine grid, and a missing term does
 # not. SG1 cannot be refined, and for plain B3LYP it gives errors of up to 1e-4.
-FINE_GRID = {"dft_radial_points": 175, "dft_spherical_points": 974}
+FINE_GRID = {"dft_radial_points": 150, "dft_spherical_points": 770}
 COARSE_GRID = {"dft_radial_points": 35, "dft_spherical_points": 86}  # Where both sides do the same.
 ON_SG1 = {"gradient": 3e-4, "hessian": 2e-3}
 # A part of our message, and the words for it in the docs' table of refusals.

@@ -111,6 +111,12 @@ def test_gradient_of_a_dictionary_falls_back_too():
     np.testing.assert_allclose(found, psi4.gradient("vv10"), atol=1e-6)
 
 
+def test_gradient_on_a_grid_that_is_held_fixed():
+    found = gradient("vv10-fast", HYDROGEN, dft_nuclear_scheme="stratmann", **DEFAULTS, disp_size=0.002)
+    assert NUMERICAL not in output()
+    np.testing.assert_allclose(found, psi4.gradient("vv10-fast", dertype=0), atol=1e-5)
+
+
 def test_every_option_of_this_psi4_has_been_judged():
     judged = {name for name in analytic._scf_options() if analytic._SAFE_OPTIONS.fullmatch(name)}
     assert set(analytic._scf_options()) - judged <= set(analytic._SAFE_VALUES)

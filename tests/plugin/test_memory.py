@@ -1,0 +1,109 @@
+"""The memory setting holds through the steps of Psi4 that budget from all of it."""
+
+import json
+import subprocess
+import sys
+import weakref
+
+import psi4
+import pytest
+
+from psi4_jobs import HYDROGEN, energy, gradient, nonlocal_grid
+from psi4_lpbevvv._psi4.assembly import Assembly
+
+SMALL_GRID = nonlocal_grid(15, 26)
+MIB = 2**20
+# Prints by how much the job raises the process's peak over that of the same job on a tiny molecule.
+PEAK = """
+import json, resource, sys
+import psi4, psi4_lpbevvv
+driver, method, geometry, options, memory = json.load(sys.stdin)
+psi4.core.set_output_file("peak.out", False)
+psi4.core.set_memory_bytes(memory, True)
+psi4.set_options(options)
+peaks = []
+for molecule in ("H\\nH 1 0.74", geometry):
+    getattr(psi4, driver)(method, molecule=psi4.geometry(molecule))
+    psi4.core.clean()
+    peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+print(peaks[1] - peaks[0])
+"""
+
+
+@pytest.fixture
+def terms(monkeypatch):
+    """Weak references to the terms that have been built, which hold the large arrays."""
+    built, build = [], Assembly.term
+
+    def recorded(assembly):
+        term = build(assembly)
+        built.append(weakref.ref(term))
+        return term
+
+    monkeypatch.setattr(Assembly, "term", recorded)
+    return built
+
+
+def alive_at(owner, name, terms, monkeypatch):
+    """For each call of this function, which of the terms were alive."""
+    calls, original = [], getattr(owner, name)
+
+    def recorded(*args):
+        calls.append([term() is not None for term in terms])
+        return original(*args)
+
+    monkeypatch.setattr(owner, name, recorded)
+    return calls
+
+
+def test_term_is_gone_before_mp2(terms, monkeypatch):
+    calls = alive_at(psi4.core, "dfmp2", terms, monkeypatch)
+    energy("b2plyp-nl-fast", HYDROGEN, scf_type="df", **SMALL_GRID)
+    assert calls == [[False]]
+
+
+def test_term_of_the_guess_is_gone_before_the_second_scf(terms, monkeypatch):
+    calls = alive_at(psi4.core.HF, "initialize", terms, monkeypatch)
+    energy("lpbevvv", HYDROGEN, basis_guess="sto-3g")
+    assert calls == [[], [False]]
+
+
+def test_term_is_built_once_and_gone_before_psi4s_gradient(terms):
+    original = psi4.core.scfgrad.__wrapped__
+    calls = []
+
+    def profile(_frame, event, function):
+        if event == "c_call" and function is original:
+            calls.append([term() is not None for term in terms])
+
+    sys.setprofile(profile)  # The plugin's wrapper holds Psi4's function, which cannot be replaced from here.
+    try:
+        gradient("lpbevvv", HYDROGEN)
+    finally:
+        sys.setprofile(None)
+    assert calls == [[False]]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="the unit of ru_maxrss is Linux's")
+@pytest.mark.parametrize(
+    ("driver", "method", "more"),
+    [
+        ("gradient", "lpbevvv", {}),
+        ("energy", "b2plyp-nl-fast", {"lpbevvv_kernel": "vvv", **nonlocal_grid(25, 50)}),
+        ("energy", "lpbevvv", {"basis_guess": "sto-3g"}),
+    ],
+    ids=["gradient", "double hybrid", "basis_guess"],
+)
+def test_peak_of_the_process(driver, method, more):
+    """Twelve waters, whose fit takes over half of the setting."""
+    corners = [(3.0 * i, 3.1 * j, 3.2 * k) for i in range(3) for j in range(2) for k in range(2)]
+    waters = "\n".join(f"O {x} {y} {z}\nH {x + 0.96} {y} {z}\nH {x - 0.24} {y + 0.93} {z}" for x, y, z in corners)
+    options = {"basis": "def2-svp", "dft_radial_points": 20, "dft_spherical_points": 50, "lpbevvv_algorithm": "df"}
+    options |= {"maxiter": 2, "fail_on_maxiter": False, **more}
+    job = json.dumps([driver, method, waters + "\nsymmetry c1", options, 320 * MIB])
+    run = subprocess.run([sys.executable, "-c", PEAK], input=job, capture_output=True, text=True, check=False)
+    assert run.returncode == 0, run.stderr
+    growth = int(run.stdout.splitlines()[-1])
+    print(f"The peak grew by {growth / MIB:.0f} MiB.")
+    assert growth < 320 * MIB
