@@ -73,6 +73,15 @@ _SAFE_ARGUMENTS = _any_of(
 
 
 def obstacle_in_options(method: Method) -> str | None:
+    """For the start of a job. Later on, Psi4 has set options itself."""
+    for name in _scf_options():
+        if name not in _SAFE_VALUES and not _SAFE_OPTIONS.fullmatch(name) and options.changed(name):
+            return f"the analytic gradient is not known to be right with the option {name}"
+    return obstacle_in_values(method)
+
+
+def obstacle_in_values(method: Method) -> str | None:
+    """Among the options that we know."""
     if core.get_option("SCF", "DFT_VV10_POSTSCF"):
         return "a post-SCF nonlocal term (DFT_VV10_POSTSCF) has no analytic gradient"
     if method.is_double_hybrid():
@@ -83,12 +92,8 @@ def obstacle_in_options(method: Method) -> str | None:
         scheme = core.get_option("SCF", "DFT_NUCLEAR_SCHEME")
         return f"with DFT_NUCLEAR_SCHEME {scheme} the analytic gradient needs a VV10 grid of at least 50 x 146"
     for name in _scf_options():
-        if name in _SAFE_VALUES:
-            value = core.get_option("SCF", name)
-            if not _SAFE_VALUES[name](value):
-                return f"the analytic gradient is not known to be right with {name} {value}"
-        elif not _SAFE_OPTIONS.fullmatch(name) and options.changed(name):
-            return f"the analytic gradient is not known to be right with the option {name}"
+        if name in _SAFE_VALUES and not _SAFE_VALUES[name](value := core.get_option("SCF", name)):
+            return f"the analytic gradient is not known to be right with {name} {value}"
     return None
 
 

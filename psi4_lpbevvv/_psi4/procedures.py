@@ -1,18 +1,16 @@
 """The plugin's entries in Psi4's tables of methods."""
 
 import functools
-import inspect
-import traceback
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import psi4
 from psi4 import ManagedMethodError, core
-from psi4.driver import driver_cbs, p4util
+from psi4.driver import driver_cbs
 from psi4.driver.procrouting import dft, proc, procedures
 
 from . import analytic, methods, refusals, versions
+from .cleanup import cleanup_after_failure
 from .hook import ScfHook, hook_of
 
 Procedure = Callable[..., Any]
@@ -86,7 +84,7 @@ def _announce_finite_differences(reason: str) -> None:
 
 
 def _run_excited_states(name: str, **_kwargs: Any) -> None:
-    with _cleanup_after_failure():
+    with cleanup_after_failure():
         refusals.refuse_excited_states(name.removeprefix("td-"))
 
 
@@ -101,7 +99,7 @@ def _with_user_functionals(driver: str, procedure: Procedure) -> Procedure:
 def _without_our_functionals(procedure: Procedure) -> Procedure:
     def run(name: str, **kwargs: Any) -> Any:
         if method := methods.find(core.get_option("SAPT", "SAPT_DFT_FUNCTIONAL")):
-            with _cleanup_after_failure():
+            with cleanup_after_failure():
                 refusals.refuse_response(method.name, "SAPT(DFT)", "Set SAPT_DFT_FUNCTIONAL to pbe0.")
         return procedure(name, **kwargs)
 
@@ -110,7 +108,7 @@ def _without_our_functionals(procedure: Procedure) -> Procedure:
 
 def _run(driver: str, method: methods.Method, procedure: Procedure, name: str, kwargs: dict[str, Any]) -> Any:
     """Refuse what cannot be done, run Psi4's own procedure, and make sure that the term is in its result."""
-    with _cleanup_after_failure():
+    with cleanup_after_failure():
         refusals.checked_settings(method)
         refusals.check_request(driver, method, kwargs)
         try:
@@ -146,23 +144,3 @@ def _gradient(method: methods.Method, procedure: Procedure, name: str, kwargs: d
     if not getattr(hook_of(wavefunction), "differentiated", False):
         raise versions.unsupported("its gradient did not call the plugin")
     return wavefunction
-
-
-@contextmanager
-def _cleanup_after_failure() -> Iterator[None]:
-    """Psi4's driver restores the options that it has changed only when a job succeeds. Do it for a failed one.
-
-    Otherwise the reference and the convergence thresholds of this job would override the user's in the next.
-    """
-    try:
-        with versions.timers_stopped_after_failure():
-            yield
-    except BaseException as error:
-        inner = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
-        outer = [frame for frame, _ in traceback.walk_stack(inspect.currentframe())]
-        for frame in (*reversed(inner), *outer):
-            if frame.f_globals.get("__name__", "").startswith("psi4.driver"):
-                for value in reversed(list(frame.f_locals.values())):
-                    if isinstance(value, p4util.OptionsState):
-                        value.restore()
-        raise

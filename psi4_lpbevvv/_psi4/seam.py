@@ -9,6 +9,7 @@ from psi4.driver.procrouting import dft, proc
 
 from . import analytic, ghosts, methods, refusals, versions
 from .assembly import Assembly
+from .cleanup import cleanup_after_failure
 from .hook import ScfHook, hook_of
 
 
@@ -47,7 +48,7 @@ def _wavefunction(original: Callable[..., Any], name: Any, ref_wfn: Any, *args: 
     if method is None:
         return original(name, ref_wfn, *args, **kwargs)
     ScfHook.release_latest()  # That of BASIS_GUESS, for one.
-    settings, obstacle = refusals.checked_settings(method), analytic.obstacle_in_options(method)
+    settings, obstacle = refusals.checked_settings(method), analytic.obstacle_in_values(method)
     core.prepare_options_for_module("SCF")
     assembly = Assembly(method, settings, ref_wfn.basisset())
     with method.semilocal() as functional:
@@ -66,11 +67,12 @@ def _superfunctional(original: Callable[..., Any], name: Any, *args: Any, **kwar
         )
     built = original(name, *args, **kwargs)
     if methods.INCOMPLETE in built[0].description():
-        raise ValidationError(
-            f"psi4_lpbevvv: {built[0].name().lower()} was made from the entry of one of our methods in Psi4's table of "
-            "functionals, which cannot hold the nonlocal term. Run the method by its name, or write a dictionary "
-            "of your own whose name ends in -fast, and set LPBEVVV_KERNEL."
-        )
+        with cleanup_after_failure():
+            raise ValidationError(
+                f"psi4_lpbevvv: {built[0].name().lower()} was made from the entry of one of our methods in Psi4's "
+                "table of functionals, which cannot hold the nonlocal term. Run the method by its name, or write a "
+                "dictionary of your own whose name ends in -fast, and set LPBEVVV_KERNEL."
+            )
     return built
 
 

@@ -67,7 +67,8 @@ def test_entry_in_the_table_of_functionals_has_its_term(name):
 
 def test_soscf_with_a_post_scf_term():
     options = {"soscf": True, "dft_vv10_postscf": True, "d_convergence": 1e-8, **DEFAULTS, **COARSE}
-    assert energy("b3lyp-nl-fast", FLUORIDE, **options) == pytest.approx(-100.2934045, abs=1e-6)
+    ours, theirs = (energy(name, FLUORIDE, **options) for name in ("b3lyp-nl-fast", "b3lyp-nl"))
+    assert ours == pytest.approx(theirs, abs=1e-6)
 
 
 def test_gradient_of_an_lda():
