@@ -16,6 +16,8 @@ import psi4
 from psi4_jobs import TIGHT, nonlocal_grid, with_point_charges
 
 BASE = {"basis": "6-31g", **nonlocal_grid(20, 38)}
+COARSE_GRID = {"dft_radial_points": 30, "dft_spherical_points": 50}  # Where both sides do the same.
+FINE_GRID = {"dft_radial_points": 150, "dft_spherical_points": 590}
 DIRECTION = np.array([[0.0, 0.0, -0.3], [0.0, 0.0, 0.7], [0.0, 0.0, -0.6]])
 STEP = 0.002  # Central differences then err by 2e-6 Eh/bohr.
 SETTINGS_IN_A_CASE = 4
@@ -189,12 +191,12 @@ class Outcome:
     output: str = ""
 
 
-def outcome(case, suffix, **options):
+def outcome(case, suffix, refined=False):
     """Run the case for NAME, or with the suffix for NAME-fast. Psi4 itself crashes on some, so a child does it."""
     context = multiprocessing.get_context("fork")
     receiver, sender = context.Pipe(duplex=False)
     with tempfile.TemporaryDirectory() as folder, receiver:
-        child = context.Process(target=_report, args=(case, suffix, options, folder, sender))
+        child = context.Process(target=_report, args=(case, suffix, refined, folder, sender))
         child.start()
         sender.close()
         try:
@@ -205,25 +207,26 @@ def outcome(case, suffix, **options):
             child.join()
 
 
-def _report(case, suffix, options, folder, sender):
+def _report(case, suffix, refined, folder, sender):
     os.chdir(folder)
     psi4.core.IOManager.shared_object().set_default_path(folder)
     psi4.core.set_output_file("output.dat", False)
     numbers, error = {}, ""
     try:
-        numbers = _run(case, suffix, options)
+        numbers = _run(case, suffix, refined)
     except Exception as raised:
         error = f"{type(raised).__name__}: {raised}"
     psi4.core.close_outfile()
     sender.send(Outcome(numbers, error, output=Path("output.dat").read_text()))
 
 
-def _run(case, suffix, options):
+def _run(case, suffix, refined):
     settings = [SETTINGS[name] for name in case]
     job = Job(**{key: value for setting in settings for key, value in setting.job.items()})
     psi4.core.clean_options()
     job.molecule()
-    psi4.set_options(BASE | {key: value for setting in settings for key, value in setting.options.items()} | options)
+    grid = FINE_GRID if refined else {} if has_analytic_derivative(case) else COARSE_GRID
+    psi4.set_options(BASE | grid | {key: value for setting in settings for key, value in setting.options.items()})
     arguments = {key: value for setting in settings for key, value in setting.set_up().items()}
     if isinstance(job.functional, dict):
         name, arguments["dft_functional"] = "scf", {**job.functional, "name": "mine" + suffix}
@@ -233,6 +236,8 @@ def _run(case, suffix, options):
         return {"energy": psi4.energy(name, bsse_type="cp", return_total_data=False, **arguments)}
     if has_analytic_derivative(case) and not suffix:
         return _differences(job, name, arguments)
+    if refined and job.driver == "hessian":
+        return _difference_of_gradients(job, name, arguments)
     if job.driver in ("gradient", "hessian") and not suffix:
         arguments["dertype"] = 0  # Psi4 chooses so itself only for a name that has VV10 without any option.
     if job.driver == "properties":
@@ -260,3 +265,13 @@ def _differences(job, name, arguments):
     behind, ahead, here = energies
     derivatives = {"gradient": (ahead - behind) / (2 * STEP), "hessian": (ahead + behind - 2 * here) / STEP**2}
     return {"energy": here, "term": psi4.variable("DFT VV10 ENERGY"), job.driver: derivatives[job.driver]}
+
+
+def _difference_of_gradients(job, name, arguments):
+    """The same for NAME-fast, on a grid that is too fine for a whole Hessian."""
+    slopes = []
+    for step in (-STEP, STEP):
+        psi4.core.clean()
+        gradient = psi4.gradient(name, molecule=job.molecule(step), **arguments).np
+        slopes.append(np.vdot(gradient, DIRECTION[: len(gradient)]))
+    return {"hessian": (slopes[1] - slopes[0]) / (2 * STEP)}

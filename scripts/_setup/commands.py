@@ -30,6 +30,7 @@ def run(arguments: list[str]) -> None:
     if not rest[0].startswith("-") and not Path(rest[0]).is_file():
         parser.error(f"there is no input file {rest[0]!r}")
     rest = input_file.readable(rest)
+    os.environ["PYTHONUTF8"] = "1"  # Psi4 would read the input in the locale's encoding.
     _become(_prepare(options.psi4, []), "psi4", rest)
 
 

@@ -21,8 +21,7 @@ SAMPLE = random.Random(SEED).sample(CASES, SAMPLE_SIZE)
 TOLERANCES = {"energy": 1e-6, "term": 1e-6, "charges": 1e-5, "gradient": 1e-5, "hessian": 2e-4}
 # Psi4's analytic gradient holds the semilocal grid fixed. That error vanishes on a fine grid, and a missing term does
 # not. SG1 cannot be refined, and for plain B3LYP it gives errors of up to 1e-4.
-FINE_GRID = {"dft_radial_points": 150, "dft_spherical_points": 770}
-COARSE_GRID = {"dft_radial_points": 35, "dft_spherical_points": 86}  # Where both sides do the same.
+BEFORE_REFINING = {"gradient": 2e-3, "hessian": 1e-2}
 ON_SG1 = {"gradient": 3e-4, "hessian": 2e-3}
 # A part of our message, and the words for it in the docs' table of refusals.
 REFUSALS = {"has no ROHF form": "ROHF", "Stability analysis": "stability analysis"}
@@ -41,8 +40,7 @@ def load_kernels_and_units():
 
 @cache
 def disagreements(case, refined=False):
-    grid = FINE_GRID if refined else {} if has_analytic_derivative(case) else COARSE_GRID
-    theirs, ours = outcome(case, "", **grid), outcome(case, "-fast", **grid)
+    theirs, ours = outcome(case, "", refined), outcome(case, "-fast", refined)
     if ours.crashed:
         return [f"{case}: NAME-fast crashed" + ", and so did NAME" * theirs.crashed]
     if theirs.error:
@@ -53,11 +51,12 @@ def disagreements(case, refined=False):
         listed = "psi4_lpbevvv" in ours.error and any(words in ours.error for words in REFUSALS)
         return [] if listed and "iter " not in ours.output else [f"{case}: {ours.error}"]
     tolerances = TOLERANCES | (ON_SG1 if "SG1" in case else {})
-    errors = {key: np.abs(ours.numbers[key] - value).max() for key, value in theirs.numbers.items()}
+    errors = {key: np.abs(theirs.numbers[key] - value).max() for key, value in ours.numbers.items()}
     wrong = {key: error for key, error in errors.items() if not error < tolerances[key]}
     derivative = {"gradient", "hessian"} & errors.keys()
     analytic = "will take finite differences" not in ours.output
-    if analytic and wrong and wrong.keys() <= derivative and not refined:
+    if analytic and wrong and not refined and all(wrong[key] < BEFORE_REFINING.get(key, 0) for key in wrong):
+        print(f"{case}: refining the grid for {wrong}")
         return disagreements(case, refined=True)
     if derivative and analytic != has_analytic_derivative(case):
         return [f"{case}: the gradient was {'analytic' if analytic else 'not analytic'}"]
