@@ -116,6 +116,22 @@ def hidden(*names: str) -> Iterator[None]:
         stash.restore()
 
 
+@contextmanager
+def overridden(name: str, value: object) -> Iterator[None]:
+    """Show Psi4 another value of an SCF option."""
+    stash = p4util.OptionsState(["SCF", name])
+    core.set_local_option("SCF", name, value)
+    try:
+        yield
+    finally:
+        stash.restore()
+
+
+def kernel_cutoff() -> float:
+    """The density below which the semilocal kernel is dropped, on a Psi4 whose own default of 1e-6 is too high."""
+    return float(core.get_option("SCF", "DFT_V2_RHO_CUTOFF")) if changed("DFT_V2_RHO_CUTOFF") else 1e-10
+
+
 def damping(b: float, c: float) -> tuple[float, float]:
     """VV10's b and C, after the options that change them."""
     b, c = positive("DFT_VV10_B", b), positive("DFT_VV10_C", c)
