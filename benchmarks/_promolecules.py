@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from psi4_lpbevvv._grid import partition
 from psi4_lpbevvv._grid.atomic import radial_rule
+from psi4_lpbevvv._grid.blocks import BLOCK, bounding_boxes
 from psi4_lpbevvv._support.threads import Team
 
 Arrays = tuple[np.ndarray, ...]
@@ -31,7 +32,8 @@ def promolecule(centres: np.ndarray, radial: int = 38) -> Arrays:
     radii, radial_weights = radial_rule(radial, 1.1)
     sphere, weights = np.hstack([r * directions for r in radii]), np.outer(radial_weights, angular).ravel()
     nearest = KDTree(centres).query(centres, min(NEIGHBOURS, len(centres)))[1]
-    no_sizes, own = np.zeros((nearest.shape[1],) * 2), np.zeros(len(weights), dtype=np.int64)
+    padding = -len(weights) % BLOCK
+    sizes, own = np.ones(nearest.shape[1]), np.zeros(len(weights) + padding, dtype=np.int64)
 
     def of_atom(near: np.ndarray) -> Arrays:
         points = sphere + centres[near[0], :, None]
@@ -43,7 +45,9 @@ def promolecule(centres: np.ndarray, radial: int = 38) -> Arrays:
                 shell = electrons * rate**3 / (8 * np.pi) * np.exp(-np.minimum(rate * r, 200.0))
                 rho += shell
                 slope -= rate * shell / r * offset
-        shares = partition.shares(points, own, centres[near], no_sizes, Team(1))
+        blocks = np.pad(points, ((0, 0), (0, padding)), mode="edge")
+        grid = partition.OwnedPoints(blocks, bounding_boxes(blocks, Team(1)), own)
+        shares = partition.shares(grid, partition.Atoms(centres[near], sizes, np.inf), Team(1))[: len(weights)]
         return points.T, weights * shares, rho, (slope**2).sum(axis=0)
 
     return tuple(

@@ -15,7 +15,8 @@ from psi4.driver.procrouting import dft
 import psi4_lpbevvv  # noqa: F401
 from psi4_lpbevvv._psi4 import methods, refusals
 from psi4_lpbevvv._psi4.assembly import Assembly
-from psi4_lpbevvv._term import NonlocalTerm
+from psi4_lpbevvv._summation.multilevel import pairs, separable
+from psi4_lpbevvv._term import Build, NonlocalTerm
 
 
 def start(threads: int = THREADS) -> None:
@@ -44,9 +45,15 @@ def prepare(geometry: str, **options: object) -> None:
 
 def compile_kernels() -> None:
     """Load or compile everything, so that no timing includes it."""
-    for method, algorithm in (("lpbevvv", "df"), ("lpbevvv", "fmm"), ("lpbevvv", "direct"), ("rvv10", "fmm")):
-        prepare("He", lpbevvv_algorithm=algorithm, dft_radial_points=20, dft_spherical_points=50)
+    for method, algorithm in (("lpbevvv", "df"), ("lpbevvv", "fmm"), ("lpbevvv", "direct"), ("lpbevv", "fmm")):
+        prepare("Ne", lpbevvv_algorithm=algorithm, dft_radial_points=20, dft_spherical_points=50)
         psi4.gradient(method)
+
+
+def forget_kernels() -> None:
+    """Have the next job expand its kernel again, as the first of a process does."""
+    pairs.expansion.cache_clear()
+    separable.expansion.cache_clear()
 
 
 def density_matrix(wavefunction: Any) -> np.ndarray:
@@ -65,18 +72,23 @@ def psi4_vv10_build(wavefunction: Any) -> tuple[float, float]:
     return seconds, potential.quadrature_values()["VV10"]
 
 
-def our_term(method: str, wavefunction: Any, **options: object) -> tuple[Assembly, NonlocalTerm]:
+def our_term(method: str, basis: Any, **options: object) -> tuple[Assembly, NonlocalTerm]:
     psi4.core.clean_options()
     psi4.set_options(options)
     psi4.core.prepare_options_for_module("SCF")
     found = methods.METHODS[method]
-    assembly = Assembly(found, refusals.checked_settings(found), wavefunction.basisset())
+    assembly = Assembly(found, refusals.checked_settings(found), basis)
     return assembly, assembly.term()
+
+
+def new_build(term: NonlocalTerm, matrix: np.ndarray, repeats: int) -> tuple[float, Build]:
+    """Seconds and result of a build. A term keeps its last evaluation, so each repeat has a density of its own."""
+    matrices = iter([matrix * (1.0 + 1e-14 * repeat) for repeat in reversed(range(repeats))])
+    return timed(lambda: term.build(next(matrices)), repeats)
 
 
 def our_build(method: str, wavefunction: Any, iterations: int, repeats: int, **options: object) -> tuple[float, float]:
     """Seconds and energy of one build, with the set-up spread over the iterations."""
-    set_up, (_, term) = timed(lambda: our_term(method, wavefunction, **options))
-    matrix = density_matrix(wavefunction)
-    seconds, build = timed(lambda: term.build(matrix), repeats)
+    set_up, (_, term) = timed(lambda: our_term(method, wavefunction.basisset(), **options))
+    seconds, build = new_build(term, density_matrix(wavefunction), repeats)
     return seconds + set_up / iterations, build.energy

@@ -42,7 +42,7 @@ def systems() -> dict[str, str]:
 
 
 def pyscf_sum(wavefunction: Any) -> Cell:
-    _, term = our_term("lc-vv10-fast", wavefunction, lpbevvv_algorithm="direct")
+    _, term = our_term("lc-vv10-fast", wavefunction.basisset(), lpbevvv_algorithm="direct")
     grid, density = term.quadrature.grid, term._orbitals.density(density_matrix(wavefunction))
     points, constants = np.ascontiguousarray(grid.points.T), (term.parameters.b, term.parameters.c)
     lib.num_threads(THREADS)

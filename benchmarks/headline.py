@@ -2,24 +2,24 @@
 
     .venv/bin/python benchmarks/headline.py [--brief] [S22 NUMBER ...]
 
-By default on the benzene dimer (11), and briefly on the stacked adenine-thymine pair (15). A brief run has only the
-builds and the breakdown.
+By default on the benzene dimer (11). A brief run has only the builds.
 """
 
 import argparse
 import subprocess
 import sys
-import tracemalloc
 from collections.abc import Iterator
 from typing import Any
 
 import psi4
 from _common import print_table, timed
-from _psi4_tools import compile_kernels, density_matrix, our_build, our_term, prepare, psi4_vv10_build, s22, start
+from _psi4_tools import compile_kernels, forget_kernels, our_build, prepare, psi4_vv10_build, s22, start
 
 from psi4_lpbevvv._psi4.hook import hook_of
+from psi4_lpbevvv._term import Stopwatch
 
-HEADER = ("quantity", "ours", "Psi4", "ratio", "target")
+HEADER = ("quantity", "ours", "Psi4", "ratio")
+COARSE = {"dft_radial_points": 35, "dft_spherical_points": 110}
 GRADIENT_THRESHOLDS = {"e_convergence": 1e-8, "d_convergence": 1e-8}
 SMALL_JOB = (
     "import psi4; {plugin}psi4.core.be_quiet(); psi4.geometry('He'); "
@@ -34,52 +34,49 @@ def plain_job(geometry: str) -> tuple[float, float]:
     return scf, timed(lambda: psi4.gradient("lrc-wpbe", ref_wfn=wavefunction))[0]
 
 
-def faster(name: str, ours: float, theirs: float, target: str) -> tuple[str, ...]:
-    return name, f"{ours:.3g} s", f"{theirs:.3g} s", f"{theirs / ours:.0f} times faster", target
+def costs(name: str, ours: float, theirs: float) -> tuple[str, ...]:
+    return name, f"{ours:.3g} s", f"{theirs:.3g} s", f"{ours / theirs:.2f}"
 
 
-def costs(name: str, ours: float, theirs: float, target: str) -> tuple[str, ...]:
-    return name, f"{ours:.3g} s", f"{theirs:.3g} s", f"{ours / theirs:.2f}", target
+def real_scf(method: str, geometry: str, **options: object) -> tuple[float, Any, Stopwatch, int]:
+    """The job's seconds, its wavefunction, the term's own times, and the number of Fock matrices."""
+    prepare(geometry, **options)
+    seconds, (_, wavefunction) = timed(lambda: psi4.energy(method, return_wfn=True))
+    builds = int(wavefunction.variable("SCF ITERATIONS")) + 1
+    return seconds, wavefunction, hook_of(wavefunction)._assembly.stopwatch, builds
 
 
-def report(number: int, brief: bool) -> None:
-    prepare(s22(number), **({} if brief else GRADIENT_THRESHOLDS))
-    scf, (_, wavefunction) = timed(lambda: psi4.energy("lpbevvv", return_wfn=True))
-    stopwatch = hook_of(wavefunction)._assembly.stopwatch
-    stages, builds = dict(stopwatch), int(wavefunction.variable("SCF ITERATIONS")) + 1
-    step = 0.0 if brief else timed(lambda: psi4.gradient("lpbevvv", ref_wfn=wavefunction))[0]
+def builds_beside_psi4(number: int) -> None:
+    """Ours are averaged over an SCF, set-up included. Its semilocal grid is coarse, which the term never sees."""
+    rows = []
+    for name, method, options in (
+        ("`lpbevvv`", "lpbevvv", {}),
+        ("`lpbevvv` with fmm", "lpbevvv", {"lpbevvv_algorithm": "fmm"}),
+        ("exact VV10, `lc-vv10-fast`", "lc-vv10-fast", {}),
+    ):
+        forget_kernels()
+        _, wavefunction, stopwatch, builds = real_scf(method, s22(number), **COARSE, **options)
+        single, energy = our_build(method, wavefunction, 10**9, 3, **options)
+        rows.append((name, sum(stopwatch.values()) / builds, single))
     theirs, their_energy = psi4_vv10_build(wavefunction)
-    exact, our_energy = our_build("lc-vv10-fast", wavefunction, builds, 3)
-    multilevel = our_build("lpbevvv", wavefunction, builds, 5, lpbevvv_algorithm="fmm")[0]
+    header = ("method", "for each SCF iteration", "times faster", "one build", "times faster")
+    cells = [(name, f"{a:.3g} s", f"{theirs / a:.0f}", f"{b:.3g} s", f"{theirs / b:.0f}") for name, a, b in rows]
+    print_table(f"S22 no. {number}: Psi4's build takes {theirs:.3g} s", header, cells)
+    print(f"\nFock matrices: {builds}. Exact VV10 minus Psi4's: {energy - their_energy:.1e} Eh.")
+
+
+def whole_jobs(number: int) -> None:
+    scf, wavefunction, stopwatch, _ = real_scf("lpbevvv", s22(number), **GRADIENT_THRESHOLDS)
+    stages = {**stopwatch, "Psi4's own work": scf - sum(stopwatch.values())}
+    step = timed(lambda: psi4.gradient("lpbevvv", ref_wfn=wavefunction))[0]
+    plain_scf, plain_step = plain_job(s22(number))
     rows = [
-        faster("nonlocal build, `lpbevvv` (df)", sum(stages.values()) / builds, theirs, "50, goal 300"),
-        faster("the same with fmm", multilevel, theirs, ""),
-        faster("exact VV10 build, `lc-vv10-fast`", exact, theirs, "10, goal 30"),
+        costs("energy job, against `lrc-wpbe`", scf, plain_scf),
+        costs("nonlocal gradient, against the `lrc-wpbe` gradient step", stopwatch["gradient"], plain_step),
+        costs("gradient job, against `lrc-wpbe`", scf + step, plain_scf + plain_step),
     ]
-    if not brief:
-        plain_scf, plain_step = plain_job(s22(number))
-        rows += [
-            costs("energy job, against `lrc-wpbe`", scf, plain_scf, "1.3"),
-            costs("nonlocal gradient, against the `lrc-wpbe` gradient step", stopwatch["gradient"], plain_step, "0.25"),
-            costs("gradient job, against `lrc-wpbe`", scf + step, plain_scf + plain_step, "1.3"),
-        ]
-    print_table(f"S22 no. {number}", HEADER, rows)
-    print(f"\nFock builds: {builds}. Exact VV10 minus Psi4's: {our_energy - their_energy:.1e} Eh.")
-    stages["Psi4's own work"] = scf - sum(stages.values())
+    print_table(f"S22 no. {number}: whole jobs", HEADER, rows)
     print_table("Where the energy job's time goes", list(stages), [[f"{s:.2f} s" for s in stages.values()]])
-    if not brief:
-        print_table("Memory of a build and a gradient", ("algorithm", "peak", "reserved"), memory(wavefunction))
-
-
-def memory(wavefunction: Any) -> Iterator[tuple[str, ...]]:
-    for method, algorithm in (("lpbevvv", "df"), ("lpbevvv", "fmm"), ("lc-vv10-fast", "fmm")):
-        tracemalloc.start()
-        assembly, term = our_term(method, wavefunction, lpbevvv_algorithm=algorithm)
-        term.build(density_matrix(wavefunction))
-        term.gradient(density_matrix(wavefunction))
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        yield f"`{method}`, {algorithm}", f"{peak / 2**20:.0f} MiB", f"{assembly.bytes_needed / 2**20:.0f} MiB"
 
 
 def start_up() -> Iterator[tuple[str, ...]]:
@@ -92,7 +89,7 @@ def start_up() -> Iterator[tuple[str, ...]]:
     )
     for name, scripts in (("import", ("import psi4_lpbevvv", "import psi4")), ("import and a helium job", jobs)):
         ours, theirs = map(process, scripts)
-        yield name, f"{ours:.2f} s", f"{theirs:.2f} s", f"{ours - theirs:+.2f} s", "+2 s"
+        yield name, f"{ours:.2f} s", f"{theirs:.2f} s", f"{ours - theirs:+.2f} s"
 
 
 if __name__ == "__main__":
@@ -103,5 +100,7 @@ if __name__ == "__main__":
     start()
     compile_kernels()
     print_table("A second process, with and without the plugin", HEADER, start_up())
-    for number in arguments.numbers or (11, 15):
-        report(number, arguments.brief or (number == 15 and not arguments.numbers))
+    for number in arguments.numbers or (11,):
+        builds_beside_psi4(number)
+        if not arguments.brief:
+            whole_jobs(number)

@@ -7,19 +7,16 @@ import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._evaluation import dispersion
+from ._evaluation import Dispersion
+from ._model.fields import LocalFields
 from ._model.parameters import Parameters, require_positive
-from ._summation import (
-    DEFAULT_TOLERANCE,
-    chosen,
-    require_algorithm,
-    require_tolerance,
-    summation_on_points,
-)
+from ._summation import DEFAULT_TOLERANCE, require_algorithm, require_tolerance
+from ._summation.choice import summation_for
+from ._summation.interface import Sources
 from ._support.arrays import Floats
 from ._support.threads import Team, serial_blas
 
-_LIMITS = {"points": 1e6, "weights": 1e30, "rho": 1e15, "sigma": 1e40}
+_LIMITS = {"points": 1e6, "weights": 1e30, "rho": 1e15, "sigma": 1e40, "delta_rho": 1e15, "delta_sigma": 1e40}
 _MOST_NEGATIVE = -1e-4  # Fitted densities dip below zero, but not this far.
 
 
@@ -31,6 +28,8 @@ class NonlocalResult:
     e6: float
     v_rho: Floats
     v_sigma: Floats
+    delta_v_rho: Floats | None = None
+    delta_v_sigma: Floats | None = None
 
 
 def nonlocal_correlation(
@@ -48,6 +47,8 @@ def nonlocal_correlation(
     rho_cutoff: float = Parameters.rho_cutoff,
     tolerance: float = DEFAULT_TOLERANCE,
     threads: int | None = None,
+    delta_rho: ArrayLike | None = None,
+    delta_sigma: ArrayLike | None = None,
 ) -> NonlocalResult:
     """The nonlocal correlation energy and its derivatives on an integration grid, in atomic units.
 
@@ -56,12 +57,14 @@ def nonlocal_correlation(
     weights       (n,)
     rho, sigma    (n,): the total density, and the square of its gradient
     kernel        "vvv", "vvv_raw", "equal_omega", "rvv10" or "vv10"
-    algorithm     "fmm" or "direct"; by default the faster one for this many points
+    algorithm     "fmm" or "direct"; by default the faster one for these points
     b, c          VV10's b and C
     beta, alpha   β and α of the separable kernels
     rho_cutoff    points with less density than this are left out of E6
     tolerance     the error in E6 that "fmm" aims at: in Eh, for a few dozen atoms
     threads       by default Numba's thread count
+    delta_rho,    (n,) or (trial, n): changes in rho and sigma. Their linear response
+    delta_sigma   comes back as delta_v_rho and delta_v_sigma
     ============  ===================================================================
 
     Bad input raises ValueError. One point with κ = 15.9 has the VV10 energy −¾ (wρ)²/(2κ³):
@@ -77,17 +80,41 @@ def nonlocal_correlation(
         raise ValueError(f"threads must be a positive integer, not {threads!r}.")
     team = Team(int(threads or numba.get_num_threads()))
     xyz, w, density, slope = _checked(team, points=points, weights=weights, rho=rho, sigma=sigma)
+    changes = _checked_changes(len(w), delta_rho, delta_sigma)
     algorithm = "" if algorithm is None else str(algorithm).lower()
     if algorithm:
         require_algorithm(algorithm, parameters)
     if algorithm == "df":
         raise ValueError("The algorithm df needs atoms and a basis, and runs in Psi4 only. Use fmm or direct.")
-    algorithm = chosen(algorithm, parameters, len(w), tolerance)
     with serial_blas():
-        summation = summation_on_points(algorithm, parameters, xyz.T, tolerance, team)
-        result = dispersion(parameters, summation, w, density, slope, team)
+        local, xyz = LocalFields(parameters, density, slope, team), np.ascontiguousarray(xyz.T)
+        summation = summation_for(algorithm, parameters, tolerance, xyz, Sources(w, local.values, density), team)
+        result = Dispersion(parameters, summation, w, local, team)
         energy = result.e6 + parameters.compensation * float(w @ density)
-    return NonlocalResult(energy, result.e6, result.v_rho + parameters.compensation, result.v_sigma)
+        response = () if changes is None else _response(result, changes)
+    return NonlocalResult(energy, result.e6, result.v_rho + parameters.compensation, result.v_sigma, *response)
+
+
+def _response(result: Dispersion, changes: list[Floats]) -> tuple[Floats, ...]:
+    """One trial at a time, so that the memory does not grow with their number."""
+    out = np.empty((2, *changes[0].shape))
+    for trial in np.ndindex(changes[0].shape[:-1]):
+        out[(slice(None), *trial)] = result.response(np.array([[change[trial] for change in changes]]))[0]
+    return tuple(out)
+
+
+def _checked_changes(count: int, delta_rho: ArrayLike | None, delta_sigma: ArrayLike | None) -> list[Floats] | None:
+    if delta_rho is None and delta_sigma is None:
+        return None
+    if delta_rho is None or delta_sigma is None:
+        raise ValueError("Give both delta_rho and delta_sigma. The change in sigma is 2 ∇ρ·∇δρ.")
+    changes = [_real_array("delta_rho", delta_rho), _real_array("delta_sigma", delta_sigma)]
+    shapes = [change.shape for change in changes]
+    if shapes[0] != shapes[1] or len(shapes[0]) not in (1, 2) or shapes[0][-1] != count:
+        raise ValueError(
+            f"delta_rho and delta_sigma must have the same shape, ({count},) or (trial, {count}): {shapes}."
+        )
+    return changes
 
 
 def _checked(team: Team, **given: ArrayLike) -> list[Floats]:

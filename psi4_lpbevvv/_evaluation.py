@@ -1,36 +1,84 @@
-"""One evaluation of E6 on a set of points: ρ, σ → fields → potentials → v_ρ, v_σ."""
+"""One evaluation of E6 on a set of points: ρ, σ → fields → potentials → v_ρ, v_σ, and their response."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
-from ._model.fields import chain_rule, fields
+from ._model.fields import LocalFields
 from ._model.kernels import c6_coefficient
 from ._model.parameters import Parameters
-from ._summation.interface import Summation
+from ._summation.interface import Sources, Summation
 from ._support.arrays import Floats
+from ._support.jit import compiled
 from ._support.threads import Team
 
+_POINTS_PER_TASK = 16384
+Value = TypeVar("Value")
 
-@dataclass(frozen=True, eq=False)
+
 class Dispersion:
-    """E6 and its derivatives in ρ and σ, per volume, and in the weights. The compensation is not in it."""
+    """E6 and its derivatives in ρ and σ, per volume. The compensation is not in it.
 
-    e6: float
-    c6: float
-    v_rho: Floats
-    v_sigma: Floats
-    on_weights: Floats
-    fields: Floats
+    The summation keeps what it needs of this evaluation, until it is given to another.
+    """
+
+    def __init__(
+        self, parameters: Parameters, summation: Summation, weights: Floats, local: LocalFields, team: Team
+    ) -> None:
+        self._summation, self._local, self._team, rho = summation, local, team, local.rho
+        self._weighted = slice(None if parameters.separable else 1)  # κ and ω enter without a weight.
+        of_sources = weights if parameters.outer_cutoff is None else weights * (rho >= parameters.rho_cutoff)
+        self._potentials = summation.potentials(Sources(of_sources, self._local.values, rho))
+        self.v_rho, self.v_sigma = self._local.chain_rule(self._potentials)
+        self.e6 = 0.5 * sum(self._in_pieces(lambda part: float(weights[part] @ self.on_weights(part))))
+        self.c6 = c6_coefficient(self._local.eta_integral(weights))
+
+    def on_weights(self, part: slice = slice(None)) -> Floats:
+        """The derivative of E6 in the weights of some points."""
+        fields, potentials = self._local.values[self._weighted, part], self._potentials[self._weighted, part]
+        return np.einsum("ip,ip->p", fields, potentials)  # type: ignore[no-any-return]
+
+    def response(self, changes: Floats) -> Floats:
+        """The changes in v_ρ and v_σ for a batch of changes in ρ and σ, both (trial, 2, point)."""
+        slopes, curvature = self._second_derivatives
+        in_fields = np.empty((len(changes), *self._potentials.shape))
+        self._in_pieces(lambda part: _field_changes(part.start, part.stop, slopes, changes, in_fields))
+        in_potentials = self._summation.response(in_fields)
+        out = np.empty_like(changes)
+        self._in_pieces(
+            lambda part: _potential_changes(part.start, part.stop, slopes, curvature, changes, in_potentials, out)
+        )
+        return out
+
+    @cached_property
+    def _second_derivatives(self) -> tuple[Floats, Floats]:
+        return self._local.second_derivatives(self._potentials)
+
+    def _in_pieces(self, function: Callable[[slice], Value]) -> list[Value]:
+        count = self._potentials.shape[1]
+        return self._team.over_ranges(lambda start, stop: function(slice(start, stop)), count, _POINTS_PER_TASK)
 
 
-def dispersion(
-    parameters: Parameters, summation: Summation, weights: Floats, rho: Floats, sigma: Floats, team: Team
-) -> Dispersion:
-    local = fields(parameters, rho, sigma, team)
-    potentials = summation.potentials(weights, local.values)
-    v_rho, v_sigma = chain_rule(local, potentials, team)
-    weighted = slice(None if parameters.separable else 1)  # μ and ω enter without a weight.
-    on_weights = np.einsum("ip,ip->p", local.values[weighted], potentials[weighted])
-    e6 = 0.5 * float(weights @ on_weights)
-    return Dispersion(e6, c6_coefficient(float(weights @ local.values[0])), v_rho, v_sigma, on_weights, local.values)
+@compiled
+def _field_changes(start: int, stop: int, slopes: Floats, changes: Floats, out: Floats) -> None:
+    for trial in range(len(changes)):
+        for i in range(out.shape[1]):
+            for k in range(np.uint64(start), np.uint64(stop)):
+                out[trial, i, k] = slopes[0, i, k] * changes[trial, 0, k] + slopes[1, i, k] * changes[trial, 1, k]
+
+
+@compiled
+def _potential_changes(
+    start: int, stop: int, slopes: Floats, curvature: Floats, changes: Floats, in_potentials: Floats, out: Floats
+) -> None:
+    for trial in range(len(changes)):
+        for row in range(2):
+            for k in range(np.uint64(start), np.uint64(stop)):
+                out[trial, row, k] = (
+                    curvature[row, k] * changes[trial, 0, k] + curvature[row + 1, k] * changes[trial, 1, k]
+                )
+            for i in range(in_potentials.shape[1]):
+                for k in range(np.uint64(start), np.uint64(stop)):
+                    out[trial, row, k] += slopes[row, i, k] * in_potentials[trial, i, k]

@@ -1,21 +1,26 @@
-"""The nonlocal term of one molecule: from a density matrix to the energy, the Fock matrix and the gradient."""
+"""The nonlocal term of one molecule: from a density matrix to the energy, Fock matrix, response and gradient."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from time import perf_counter
+from typing import NamedTuple
 
 import numpy as np
 
-from ._evaluation import Dispersion, dispersion
-from ._grid.blocks import BLOCK, Grid
+from ._evaluation import Dispersion
+from ._grid.blocks import Grid
 from ._grid.orbitals import OrbitalsOnGrid
 from ._integrals import two_centre
 from ._integrals.shells import Basis
+from ._model.fields import LocalFields
 from ._model.parameters import Parameters
 from ._summation.interface import Summation
+from ._support import matrices
 from ._support.arrays import Floats
 from ._support.threads import Team, serial_blas
+
+_POINTS_PER_TASK = 8192
 
 
 class Stopwatch(dict[str, float]):
@@ -32,15 +37,17 @@ class Stopwatch(dict[str, float]):
 class Quadrature:
     """A grid and the way it is used.
 
-    `response` turns derivatives in the points and weights into a nuclear gradient; without it the grid is
-    held fixed. With `counts_electrons` the compensation term is integrated on the grid, as Psi4 does.
-    Otherwise it is exact, tr(DS), which lets a coarser grid do.
+    `motion` turns derivatives in the points and in the logarithms of the weights into a nuclear gradient; without
+    it the grid is held fixed. With `counts_electrons` the compensation term is integrated on the grid, as Psi4
+    does. Otherwise it is exact, tr(DS), which lets a coarser grid do. The `nominal_size` bounds the number of
+    points at any geometry.
     """
 
     grid: Grid
-    response: Callable[[Floats, Floats], Floats] | None
+    motion: Callable[[Floats, Floats], Floats] | None
     counts_electrons: bool
     description: str
+    nominal_size: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,63 +60,127 @@ class Build:
     fock: Floats
 
 
+class _Evaluation(NamedTuple):
+    matrix: Floats
+    density: Floats
+    dispersion: Dispersion
+
+
 class NonlocalTerm:
-    """E6 plus the compensation term, as a function of the total density matrix and of the nuclei."""
+    """E6 plus the compensation term, as a function of the total density matrix and of the nuclei.
+
+    The last evaluation is kept, and serves any further call with the same density matrix.
+    """
 
     def __init__(
-        self, parameters: Parameters, basis: Basis, quadrature: Quadrature, summation: Summation, team: Team,
+        self,
+        parameters: Parameters,
+        basis: Basis,
+        quadrature: Quadrature,
+        summation: Summation,
+        team: Team,
         stopwatch: Stopwatch,
-    ) -> None:  # fmt: skip
+        trials_at_once: int = 8,
+    ) -> None:
         self.parameters, self.quadrature, self.summation = parameters, quadrature, summation
-        self._basis, self._team, self._stopwatch = basis, team, stopwatch
+        self._basis, self._team, self._stopwatch, self._trials_at_once = basis, team, stopwatch, trials_at_once
         self._orbitals = OrbitalsOnGrid(basis, quadrature.grid, team)
+        self._weights = quadrature.grid.weights
+        self._last: _Evaluation | None = None
+        self._on_grid = parameters.compensation * quadrature.counts_electrons
         self.overlap = two_centre.overlap(basis, team)
 
     @serial_blas()
     def build(self, matrix: Floats) -> Build:
-        density, result = self._evaluate(matrix)
+        _, density, result = self._evaluated(matrix)
         with self._stopwatch.stage("Fock matrix"):
-            fock = self._orbitals.fock(self._response(density, result))
-        if self.quadrature.counts_electrons:
-            electrons = self.quadrature.grid.weights @ density[0]
-        else:
-            electrons = np.vdot(matrix, self.overlap)
-            fock += self.parameters.compensation * self.overlap
-        return Build(result.e6 + self.parameters.compensation * float(electrons), result.e6, result.c6, fock)
+            fock = self._orbitals.fock(self._potential(density, result)[None])[0]
+            if self.quadrature.counts_electrons:
+                electrons = float(self._weights @ density[0])
+            else:
+                electrons = matrices.inner_product(matrix, self.overlap, self._team)
+                matrices.add_multiple(fock, self.parameters.compensation, self.overlap, self._team)
+        return Build(result.e6 + self.parameters.compensation * electrons, result.e6, result.c6, fock)
+
+    @serial_blas()
+    def response(self, matrix: Floats, changes: Floats) -> Floats:
+        """The changes in the Fock matrix for changes in the density matrix, both (trial, function, function).
+
+        Only the symmetric part of a change moves the density.
+        """
+        _, density, result = self._evaluated(matrix)
+        out = np.empty(np.shape(changes))
+        with self._stopwatch.stage("response"):
+            for first in range(0, len(changes), self._trials_at_once):
+                batch = out[first : first + self._trials_at_once]
+                batch[:] = changes[first : first + len(batch)]
+                for change in batch:
+                    matrices.add_transpose(change, 0.5, self._team)
+                batch[:] = self._orbitals.fock(self._potential_changes(density, result, batch))
+        return out
 
     @serial_blas()
     def gradient(self, matrix: Floats) -> Floats:
         """The derivative in the nuclei at a fixed density matrix, (atom, 3)."""
-        density, result = self._evaluate(matrix)
-        on_points, gradient = self._orbitals.forces(matrix, self._response(density, result))
-        explicit = self.summation.forces(self.quadrature.grid.weights, result.fields)
+        matrix, density, result = self._evaluated(matrix)
+        explicit = self.summation.forces()
+        gradient = self._orbitals.forces(matrix, self._potential(density, result), explicit.points)
         if explicit.nuclei is not None:
             gradient += explicit.nuclei
-        on_weights = result.on_weights
-        if self.quadrature.counts_electrons:
-            on_weights = on_weights + self.parameters.compensation * density[0]
-        else:
-            identity = self.parameters.compensation * np.eye(len(matrix))
-            gradient += two_centre.gradient(self._basis, None, matrix[None], identity[None], self._team)
-        if self.quadrature.response:
-            gradient += self.quadrature.response(on_points + explicit.points, on_weights)
+        if not self.quadrature.counts_electrons:
+            gradient += self.parameters.compensation * two_centre.overlap_gradient(self._basis, matrix, self._team)
+        if self.quadrature.motion:
+            energies = np.empty_like(self._weights)
+
+            def fill(part: slice) -> None:
+                energies[part] = self._weights[part] * (result.on_weights(part) + self._on_grid * density[0, part])
+
+            self._in_pieces(fill)
+            gradient += self.quadrature.motion(explicit.points, energies)
         return gradient
 
-    def _evaluate(self, matrix: Floats) -> tuple[Floats, Dispersion]:
+    def _evaluated(self, matrix: Floats) -> _Evaluation:
+        if self._last is not None and matrices.are_equal(matrix, self._last.matrix, self._team):
+            return self._last
+        self._last = None  # Its memory is needed.
         with self._stopwatch.stage("density"):
-            density = self._orbitals.density(matrix)
-            sigma = np.einsum("ip,ip->p", density[1:], density[1:])
+            matrix = matrices.copied(matrix, self._team)
+            density, sigma = self._orbitals.density(matrix), np.empty_like(self._weights)
+            self._in_pieces(lambda part: np.einsum("ip,ip->p", density[1:, part], density[1:, part], out=sigma[part]))
         with self._stopwatch.stage("summation"):
-            weights = self.quadrature.grid.weights
-            return density, dispersion(self.parameters, self.summation, weights, density[0], sigma, self._team)
+            local = LocalFields(self.parameters, density[0], sigma, self._team)
+            result = Dispersion(self.parameters, self.summation, self._weights, local, self._team)
+        self._last = _Evaluation(matrix, density, result)
+        return self._last
 
-    def _response(self, density: Floats, result: Dispersion) -> Floats:
-        weights = self.quadrature.grid.weights
-        response = density * (2.0 * weights * result.v_sigma)
-        response[0] = weights * (result.v_rho + self.parameters.compensation * self.quadrature.counts_electrons)
-        return response
+    def _potential(self, density: Floats, result: Dispersion) -> Floats:
+        out = np.empty_like(density)
 
+        def fill(part: slice) -> None:
+            out[0, part] = self._weights[part] * (result.v_rho[part] + self._on_grid)
+            np.multiply(density[1:, part], 2.0 * self._weights[part] * result.v_sigma[part], out=out[1:, part])
 
-def bytes_needed(points: int, functions: int, threads: int) -> int:
-    """An upper bound on the arrays of a build or a gradient, without those of a fit."""
-    return 8 * (80 * points + (8 + 2 * threads) * functions**2 + 14 * BLOCK * functions * threads)
+        self._in_pieces(fill)
+        return out
+
+    def _potential_changes(self, density: Floats, result: Dispersion, changes: Floats) -> Floats:
+        """For changes in the density matrix. They take the place of the changes in the density."""
+        out, local = self._orbitals.densities(changes), np.empty((len(changes), 2, len(self._weights)))
+
+        def before(part: slice) -> None:
+            local[:, 0, part] = out[:, 0, part]
+            local[:, 1, part] = 2.0 * np.einsum("ip,tip->tp", density[1:, part], out[:, 1:, part])
+
+        def after(part: slice) -> None:
+            weights = self._weights[part]
+            out[:, 0, part] = weights * local[:, 0, part]
+            out[:, 1:, part] *= 2.0 * weights * result.v_sigma[part]
+            out[:, 1:, part] += 2.0 * weights * local[:, 1:, part] * density[1:, part]
+
+        self._in_pieces(before)
+        local = result.response(local)
+        self._in_pieces(after)
+        return out
+
+    def _in_pieces(self, function: Callable[[slice], object]) -> None:
+        self._team.over_ranges(lambda start, stop: function(slice(start, stop)), len(self._weights), _POINTS_PER_TASK)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.integrate import lebedev_rule
 
 from psi4_lpbevvv._grid.atomic import radial_rule
-from psi4_lpbevvv._grid.molecular import AtomicGrid, MolecularGrid
+from psi4_lpbevvv._grid.molecular import REACH, AtomicGrid, Frame, MolecularGrid
 from psi4_lpbevvv._support.threads import Team
 
 KERNELS = ("vvv", "vvv_raw", "equal_omega", "rvv10", "vv10")
@@ -50,7 +50,7 @@ def cloud(seed, count=40, size=4.0):
     return random.uniform(-size, size, (count, 3)), random.uniform(0.1, 1.0, count) * 0.01 / (rho + 0.01), rho, sigma
 
 
-def molecular_grid(centres, radial=16, degree=11):
+def molecular_grid(centres, radial=16, degree=11, reach=REACH):
     """A Becke grid along the principal axes, for atoms of slightly different charges and sizes."""
     directions, angular = lebedev_rule(degree)
     radii, weights = radial_rule(radial, 1.2)
@@ -58,7 +58,7 @@ def molecular_grid(centres, radial=16, degree=11):
     atoms = [AtomicGrid(points, np.outer(weights, angular).ravel(), 1 + 0.2 * (i % 3)) for i in range(len(centres))]
     charges = 1.0 + np.arange(len(centres)) % 3
     arms = centres - np.average(centres, axis=0, weights=charges)
-    return MolecularGrid(centres, charges, np.linalg.eigh((arms.T * charges) @ arms)[1], atoms, TEAM)
+    return MolecularGrid(Frame(centres, charges, np.linalg.eigh((arms.T * charges) @ arms)[1]), atoms, TEAM, reach)
 
 
 def promolecule(centres, **grid):

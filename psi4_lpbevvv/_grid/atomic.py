@@ -29,7 +29,7 @@ _NOBLE_RADIAL_POINTS = 130
 _SOFT_ZONES = ((0.25, 14), (0.5, 26), (0.9, 50), (3.0, 194), (6.0, 302), (np.inf, 590))
 _SOFT_SCALE = 2.0
 # Spheres that integrate a core as well as any finer ones do. Radii are halved from potassium on.
-_CORE_ZONES = ((0.25, 14), (0.45, 26), (0.6, 50), (0.85, 86))
+_CORE_ZONES = ((0.08, 6), (0.25, 14), (0.45, 26), (0.6, 50), (0.85, 86))
 
 
 def pruned_grid(number: int, sphere: Sphere, fitted: bool) -> AtomicGrid:

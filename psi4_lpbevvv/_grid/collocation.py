@@ -10,10 +10,10 @@ import numpy as np
 
 from .._integrals.harmonics import angular_parts, differentiated, lowered, monomials
 from .._integrals.shells import Basis, offsets
-from .._support.arrays import Floats, Ints, aligned
+from .._support.arrays import Floats, Ints, scratch
 from .._support.exponential import decay
 from .._support.jit import compiled, inlined
-from .blocks import BLOCK
+from .blocks import BLOCK, smallest
 
 _DERIVATIVES = ((), (0,), (1,), (2,), (0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2))
 COMPONENTS = (1, 4, 10)
@@ -71,13 +71,18 @@ def laid_out(basis: Basis, tolerance: float) -> Functions:
     )  # fmt: skip
 
 
-def workspace(basis: Functions, order: int) -> Workspace:
-    """Room for the derivatives up to an order."""
-    size, components = int(basis.first_function[-1]), COMPONENTS[order]
+@compiled
+def workspace(basis: Functions, rows: int, order: int) -> Workspace:
+    """Room for some functions and their derivatives up to an order."""
+    components, parts = COMPONENTS[order], basis.first_angular[-1]
     return Workspace(
-        aligned(components, size, BLOCK), np.empty(size, dtype=np.int64), aligned(4, BLOCK), aligned(3, BLOCK),
-        aligned(len(basis.monomial_steps), BLOCK), aligned(components, int(basis.first_angular[-1]), BLOCK),
-    )  # fmt: skip
+        scratch(components * rows * BLOCK).reshape(components, rows, BLOCK),
+        np.empty(rows, dtype=np.int64),
+        scratch(4 * BLOCK).reshape(4, BLOCK),
+        scratch(3 * BLOCK).reshape(3, BLOCK),
+        scratch(len(basis.monomial_steps) * BLOCK).reshape(-1, BLOCK),
+        scratch(components * parts * BLOCK).reshape(components, parts, BLOCK),
+    )
 
 
 @cache
@@ -104,21 +109,6 @@ def _angular_tables(highest_l: int, pure: bool) -> tuple[Ints, Ints, Ints, Ints,
 
 
 @compiled
-def nearby(basis: Functions, points: Floats, block: int) -> Ints:
-    """The atoms whose functions may reach a block, by a sphere around its first point."""
-    x, y, z = points[0, block * BLOCK :], points[1, block * BLOCK :], points[2, block * BLOCK :]
-    radius = 0.0
-    for p in range(BLOCK):
-        radius = max(radius, (x[p] - x[0]) ** 2 + (y[p] - y[0]) ** 2 + (z[p] - z[0]) ** 2)
-    atoms, count, at = np.empty(len(basis.centres), dtype=np.int64), 0, basis.centres
-    for atom in range(len(at)):
-        distance = np.sqrt((at[atom, 0] - x[0]) ** 2 + (at[atom, 1] - y[0]) ** 2 + (at[atom, 2] - z[0]) ** 2)
-        atoms[count] = atom
-        count += distance < np.sqrt(radius) + np.sqrt(basis.atom_reach[atom])
-    return atoms[:count]
-
-
-@compiled
 def collocate(basis: Functions, points: Floats, block: int, atoms: Ints, w: Workspace) -> int:
     """Fill the workspace with those functions of some atoms that reach a block, and return their number."""
     x, y, z = points[0, block * BLOCK :], points[1, block * BLOCK :], points[2, block * BLOCK :]
@@ -129,7 +119,7 @@ def collocate(basis: Functions, points: Floats, block: int, atoms: Ints, w: Work
             dx, dy, dz = x[p] - cx, y[p] - cy, z[p] - cz
             w.offsets[0, p], w.offsets[1, p], w.offsets[2, p] = dx, dy, dz
             w.offsets[3, p] = dx * dx + dy * dy + dz * dz
-        nearest = _smallest(w.offsets, 3)
+        nearest = smallest(w.offsets, 3)
         ready = -1
         for shell in range(basis.first_shell[atom], basis.first_shell[atom + 1]):
             if nearest < basis.shell_reach[shell]:
@@ -142,16 +132,6 @@ def collocate(basis: Functions, points: Floats, block: int, atoms: Ints, w: Work
                     w.functions[rows] = basis.first_function[shell] + f
                     rows += 1
     return rows
-
-
-@inlined
-def _smallest(rows: Floats, row: int) -> float:
-    """Four running minima, since one would wait for itself at each step."""
-    a = b = c = d = np.inf
-    for p in range(0, BLOCK, 4):
-        a, b = min(a, rows[row, p]), min(b, rows[row, p + 1])
-        c, d = min(c, rows[row, p + 2]), min(d, rows[row, p + 3])
-    return min(a, b, c, d)
 
 
 @inlined

@@ -1,17 +1,25 @@
 """A molecular grid made of atomic ones, and how it follows the nuclei."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from .._support.arrays import Floats
+from .._support.arrays import Floats, Ints
+from .._support.jit import compiled
 from .._support.threads import Team
 from . import partition
-from .blocks import blocked
+from .blocks import Grid, blocked, bounding_boxes, in_blocks
 
+REACH = 10.0
+"""Of the local partition, in bohr."""
+LARGEST_BECKE = 50
+"""Up to this many atoms, the partition is Becke's own."""
 _SMALLEST_SHARE = 1e-7
 _DEGENERACY = 0.01  # Of the largest second moment of charge.
+_POINTS_PER_TASK = 1 << 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,46 +31,76 @@ class AtomicGrid:
     size: float
 
 
+class Frame(NamedTuple):
+    """Centres, (atom, 3), their charges, and the principal axes of those as columns."""
+
+    centres: Floats
+    charges: Floats
+    axes: Floats
+
+
 class MolecularGrid:
-    """Atomic grids on `centres`, turned by `axes`, whose columns are the principal axes of the `charges`.
+    """Atomic grids on the centres of a frame, turned by its axes. Points deep inside another cell are dropped."""
 
-    Points deep inside another atom's cell are dropped, unless the grid is to be `whole`.
-    """
-
-    def __init__(
-        self, centres: Floats, charges: Floats, axes: Floats, atoms: Sequence[AtomicGrid], team: Team,
-        whole: bool = False,
-    ) -> None:  # fmt: skip
-        self._centres, self._charges, self._axes, self._team = centres, charges, axes, team
-        self._adjustments = partition.size_adjustments(np.array([atom.size for atom in atoms]))
+    def __init__(self, frame: Frame, atoms: Sequence[AtomicGrid], team: Team, reach: float = REACH) -> None:
+        self._frame, self._team = frame, team
+        sizes = np.array([atom.size for atom in atoms], dtype=float)
+        reach = reach if len(atoms) > LARGEST_BECKE else math.inf
+        self._atoms = partition.Atoms(np.ascontiguousarray(frame.centres), sizes, reach)
         owners = np.repeat(np.arange(len(atoms)), [len(atom.weights) for atom in atoms])
-        points = np.hstack([axes @ atom.points + at[:, None] for atom, at in zip(atoms, centres, strict=True)])
-        shares = partition.shares(points, owners, centres, self._adjustments, team)
-        weights = shares * np.concatenate([atom.weights for atom in atoms])
-        kept = np.flatnonzero(shares > (0.0 if whole else _SMALLEST_SHARE))
-        self.grid, order = blocked(points.take(kept, axis=1), weights[kept])
-        self._owners = owners[kept[order]]
+        self.nominal_size = len(owners)
+        """The number of points before any is dropped, which does not depend on the geometry."""
+        turned = {id(atom): frame.axes @ atom.points for atom in atoms}
+        points = np.hstack([turned[id(atom)] + at[:, None] for atom, at in zip(atoms, frame.centres, strict=True)])
+        sorted_points, order = in_blocks(points, np.arange(len(owners)), team)
+        everything = partition.OwnedPoints(sorted_points, bounding_boxes(sorted_points, team), owners[order])
+        shares = partition.shares(everything, self._atoms, team)[: len(owners)]
+        kept = np.flatnonzero(shares > _SMALLEST_SHARE)
+        weights = np.concatenate([atom.weights for atom in atoms])[order[kept]] * shares[kept]
+        self.grid: Grid
+        self.grid, order = blocked(sorted_points.take(kept, axis=1), weights, team)
+        self._owners = everything.owners[kept[order]]
 
-    def response(self, on_points: Floats, on_weights: Floats) -> Floats:
-        """Turn derivatives of the energy in the points and in the weights into one in the nuclei, (atom, 3)."""
-        points, owners = self.grid.points, self._owners
-        through_shares, gradient = partition.forces(
-            points, owners, self._centres, self._adjustments, on_weights * self.grid.weights, self._team
+    def nuclear_forces(self, on_points: Floats, energies: Floats) -> Floats:
+        """The derivative of the energy in the nuclei, (atom, 3), as the grid moves with them.
+
+        It comes from the derivatives in the points, which are overwritten, and in the logarithms of the weights.
+        """
+        grid = partition.OwnedPoints(self.grid.points, self.grid.boxes, self._owners)
+        gradient = partition.forces(grid, self._atoms, energies, on_points, self._team)
+        pieces = self._team.over_ranges(
+            lambda start, stop: _carried(start, stop, grid, self._atoms.centres, on_points),
+            self.grid.size,
+            max(_POINTS_PER_TASK, 64 * len(gradient)),
         )
-        on_points = on_points + through_shares
-        for axis in range(3):
-            gradient[:, axis] += np.bincount(owners, on_points[axis], len(gradient))
-        return gradient + self._turning((points - self._centres[owners].T) @ on_points.T)
+        carried, moment = (np.sum(parts, axis=0) for parts in zip(*pieces, strict=True))
+        return gradient + carried + self._turning(moment)  # type: ignore[no-any-return]
 
     def _turning(self, moment: Floats) -> Floats:
-        """The response of the axes, from Σ (point − its atom) ⊗ ∂E/∂point.
+        """The part that comes from the motion of the axes, from Σ (point − its atom) ⊗ ∂E/∂point.
 
         Axes i and j turn by δI_ij/(I_j − I_i). Where the two moments meet, the axes jump and have no derivative,
-        so the response fades out. It is of the size of the grid's error.
+        so this part fades out. It is of the size of the grid's error.
         """
-        arms = (self._centres - np.average(self._centres, axis=0, weights=self._charges)) @ self._axes
-        moments = self._charges @ arms**2
+        centres, charges, axes = self._frame
+        arms = (centres - np.average(centres, axis=0, weights=charges)) @ axes
+        moments = charges @ arms**2
         gaps = moments[None, :] - moments[:, None]
         inverse_gaps = gaps**3 / (gaps**4 + (_DEGENERACY * moments.max()) ** 4 + 1e-100)
-        turning = (self._axes.T @ moment.T @ self._axes) * inverse_gaps
-        return (self._charges[:, None] * arms) @ (turning + turning.T) @ self._axes.T  # type: ignore[no-any-return]
+        turning = (axes.T @ moment.T @ axes) * inverse_gaps
+        return (charges[:, None] * arms) @ (turning + turning.T) @ axes.T  # type: ignore[no-any-return]
+
+
+@compiled
+def _carried(
+    start: int, stop: int, grid: partition.OwnedPoints, centres: Floats, on_points: Floats
+) -> tuple[Floats, Floats]:
+    """The forces on some points, summed for each atom, and their moment about the atoms."""
+    on_centres, moment = np.zeros(centres.shape), np.zeros((3, 3))
+    owners: Ints = grid.owners
+    for k in range(start, stop):
+        for i in range(3):
+            on_centres[owners[k], i] += on_points[i, k]
+            for j in range(3):
+                moment[i, j] += (grid.points[i, k] - centres[owners[k], i]) * on_points[j, k]
+    return on_centres, moment

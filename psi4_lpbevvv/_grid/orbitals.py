@@ -1,89 +1,89 @@
-"""From a density matrix to the grid and back: ρ and ∇ρ, the Fock matrix, and their nuclear derivatives.
+"""From density matrices to the grid and back: ρ and ∇ρ, Fock matrices, and their nuclear derivatives.
 
-A *density* is (4, point): ρ and ∇ρ. A *response* has the same shape and holds the derivatives of the energy in
-the density, weights included.
+A *density* is (4, point): ρ and ∇ρ. A *potential* has the same shape and holds the derivatives of the energy in
+the density, weights included. Both come in batches, whose members share the values of the functions.
 """
 
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
 from .._integrals.shells import Basis
-from .._support.arrays import Floats, Ints, accumulator, aligned
+from .._support.arrays import Floats, Ints, scratch
+from .._support.atomics import acquire, new_locks, release, tasks_from
 from .._support.jit import compiled, inlined
+from .._support.matrices import add_transpose
 from .._support.threads import Team
-from .blocks import BLOCK, Grid, is_empty
-from .collocation import Functions, Workspace, collocate, laid_out, nearby, workspace
+from .blocks import BLOCK, Grid, task_count, task_range
+from .collocation import collocate, workspace
+from .neighbours import BasisOnGrid, functions_near, nearby, placed
 
 _TOLERANCE = 1e-7  # Of a function's value.
+_NO_FACTOR = np.zeros((0, 0))
 
 
 class OrbitalsOnGrid:
     """An orbital basis on a grid. Each block uses only the functions that reach it."""
 
     def __init__(self, basis: Basis, grid: Grid, team: Team) -> None:
-        self._basis, self._grid, self._team = basis, grid, team
-        self._functions = laid_out(basis, _TOLERANCE)
+        self._size, self._points, self._team = basis.size, grid.size, team
+        self._basis, self._tasks = placed(basis, _TOLERANCE, grid, team), task_count(grid.boxes)
+        self.most_functions = int(self._basis.counts.max(initial=0))
+        """On any one block."""
 
     def density(self, matrix: Floats) -> Floats:
         """ρ and ∇ρ of a symmetric density matrix."""
-        out = np.empty((4, self._grid.size))
-        functions, factor = self._functions, _factor(matrix)
-        lanes = self._team.size
-        self._team.map(
-            lambda lane: _density(
-                lane, lanes, functions, self._grid.points, matrix, factor, workspace(functions, 1), self._rows(), out
-            ),
-            range(lanes),
-        )
+        # Occupied orbitals spread over the whole molecule, so they help only while the blocks see much of it.
+        compact = self._size < 2 * self._basis.counts.mean()
+        return self.densities(matrix[None], _factor(matrix) if compact else _NO_FACTOR)[0]  # type: ignore[no-any-return]
+
+    def densities(self, matrices: Floats, factor: Floats = _NO_FACTOR) -> Floats:
+        out = np.empty((len(matrices), 4, self._points))
+        self._team.share(_densities, self._tasks, self._basis, self.most_functions, matrices, factor, out)
         return out
 
-    def fock(self, response: Floats) -> Floats:
-        """The derivative of the energy in the density matrix."""
-        functions = self._functions
-        half = self._team.sum_over_lanes(
-            lambda lane, lanes: _fock(
-                lane, lanes, functions, self._grid.points, response, workspace(functions, 1), self._rows()
-            )
-        )
-        return half + half.T
+    def fock(self, potentials: Floats) -> Floats:
+        """The derivative of the energy in the density matrix, for each of some potentials."""
+        out = self._team.zeros(len(potentials), self._size, self._size)
+        self._team.share(_half_fock, self._tasks, self._basis, self.most_functions, potentials, out, new_locks())
+        for half in out:
+            add_transpose(half, 1.0, self._team)
+        return out
 
-    def forces(self, matrix: Floats, response: Floats) -> tuple[Floats, Floats]:
-        """Derivatives of the energy through the density: in the points, (3, point), and centres, (atom, 3)."""
-        on_points = accumulator(3, self._grid.size)
-        functions, atoms = self._functions, self._basis.function_atoms
-        on_centres = self._team.sum_over_lanes(
-            lambda lane, lanes: _forces(
-                lane, lanes, functions, atoms, self._grid.points, matrix, response, workspace(functions, 2), on_points
-            )
-        )
-        return on_points, on_centres
+    def forces(self, matrix: Floats, potential: Floats, on_points: Floats) -> Floats:
+        """The derivatives of the energy through the density. Add those in the points, and return the centres'."""
+        arguments = self._basis, self.most_functions, matrix, potential, on_points
+        return np.sum(self._team.share(_forces, self._tasks, *arguments), axis=0)  # type: ignore[no-any-return]
 
-    def _rows(self) -> Floats:
-        return aligned(self._basis.size, BLOCK)
+
+def bytes_per_thread(most_functions: int, size: int, batch: int = 1) -> int:
+    """The values on a block, and the parts of the matrices that a block and a task see."""
+    return 8 * (14 * BLOCK * most_functions + most_functions**2 + batch * min(size, 2 * most_functions) ** 2)
 
 
 def _factor(matrix: Floats) -> Floats:
-    """L with D = LLᵀ and one column an occupied orbital; or a useless wide one if D has no such factor."""
+    """L with D = LLᵀ and one column an occupied orbital, if D has such a factor."""
     triangle, pivots, rank, _ = dpstrf(matrix, lower=True, tol=1e-13)
     factor = np.empty((len(matrix), rank))
     factor[pivots - 1] = np.tril(triangle[:, :rank])
-    exact = rank > 0 and np.abs(factor @ factor.T - matrix).max() < 1e-11
-    return factor if exact else matrix
+    exact = 0 < 2 * rank < len(matrix) and np.abs(factor @ factor.T - matrix).max() < 1e-11
+    return factor if exact else _NO_FACTOR
 
 
-@inlined
-def _submatrix(matrix: Floats, functions: Ints, count: int) -> Floats:
-    local = np.empty((count, count))
+@compiled
+def _submatrix(matrix: Floats, functions: Ints, room: Floats) -> Floats:
+    count = len(functions)
+    local = room[: count * count].reshape(count, count)
     for f in range(count):
+        row = matrix[functions[f]]
         for g in range(count):
-            local[f, g] = matrix[functions[f], functions[g]]
+            local[f, g] = row[np.uint64(functions[g])]
     return local
 
 
 @inlined
-def _respond(values: Floats, count: int, response: Floats, start: int, share: float, out: Floats) -> None:
+def _weigh(values: Floats, count: int, potential: Floats, start: int, share: float, out: Floats) -> None:
     """share · (∂E/∂ρ) φ + (∂E/∂∇ρ) · ∇φ for each function φ."""
-    a, bx, by, bz = response[0, start:], response[1, start:], response[2, start:], response[3, start:]
+    a, bx, by, bz = potential[0, start:], potential[1, start:], potential[2, start:], potential[3, start:]
     for f in range(count):
         for p in range(BLOCK):
             slope = bx[p] * values[1, f, p] + by[p] * values[2, f, p] + bz[p] * values[3, f, p]
@@ -91,77 +91,87 @@ def _respond(values: Floats, count: int, response: Floats, start: int, share: fl
 
 
 @compiled
-def _density(
-    lane: int, lanes: int, basis: Functions, points: Floats, matrix: Floats, factor: Floats, w: Workspace,
-    mixed: Floats, out: Floats,
-) -> None:  # fmt: skip
-    rank = factor.shape[1]
-    total = np.empty((4, BLOCK))
-    for block in range(lane, points.shape[1] // BLOCK, lanes):
-        count = collocate(basis, points, block, nearby(basis, points, block), w)
-        if 2 * rank < count:  # Through the occupied orbitals, Dφ takes 2·rank products for each function.
-            local = np.empty((count, rank))
-            for f in range(count):
-                for i in range(rank):
-                    local[f, i] = factor[w.functions[f], i]
-            np.dot(local, np.dot(local.T, w.values[0, :count]), mixed[:count])
-        elif count:
-            np.dot(_submatrix(matrix, w.functions, count), w.values[0, :count], mixed[:count])
-        for d in range(4):
-            for p in range(BLOCK):
-                total[d, p] = 0.0
-            for f in range(count):
-                for p in range(BLOCK):
-                    total[d, p] += mixed[f, p] * w.values[d, f, p]
-            for p in range(BLOCK):
-                out[d, block * BLOCK + p] = (2.0 if d else 1.0) * total[d, p]
+def _densities(queue: Ints, basis: BasisOnGrid, most: int, matrices: Floats, factor: Floats, out: Floats) -> None:
+    work, room = workspace(basis.functions, most, 1), scratch(most * most)
+    mixed, total, rank = scratch(most * BLOCK).reshape(most, BLOCK), np.empty((4, BLOCK)), factor.shape[1]
+    for task in tasks_from(queue):
+        begin, end = task_range(basis.boxes, task)
+        for block in range(begin, end):
+            count = collocate(basis.functions, basis.points, block, nearby(basis, block), work)
+            values = work.values[0, :count]
+            for member in range(len(matrices)):
+                if 0 < 2 * rank < count:  # Through the occupied orbitals, Dφ takes 2·rank products for each function.
+                    local = factor[work.functions[:count]]
+                    np.dot(local, np.dot(local.T, values), mixed[:count])
+                elif count:
+                    np.dot(_submatrix(matrices[member], work.functions[:count], room), values, mixed[:count])
+                for d in range(4):
+                    for p in range(BLOCK):
+                        total[d, p] = 0.0
+                    for f in range(count):
+                        for p in range(BLOCK):
+                            total[d, p] += mixed[f, p] * work.values[d, f, p]
+                    for p in range(BLOCK):
+                        out[member, d, block * BLOCK + p] = (2.0 if d else 1.0) * total[d, p]
 
 
 @compiled
-def _fock(
-    lane: int, lanes: int, basis: Functions, points: Floats, response: Floats, w: Workspace, weighted: Floats
-) -> Floats:
-    half = np.zeros((len(weighted), len(weighted)))
-    for block in range(lane, points.shape[1] // BLOCK, lanes):
-        if is_empty(response[0], block):
-            continue
-        count = collocate(basis, points, block, nearby(basis, points, block), w)
-        if count:
-            _respond(w.values, count, response, block * BLOCK, 0.5, weighted)
-            local = np.dot(w.values[0, :count], weighted[:count].T)
-            for f in range(count):
-                row = half[w.functions[f]]
-                for g in range(count):
-                    row[np.uint64(w.functions[g])] += local[f, g]
-    return half
+def _half_fock(queue: Ints, basis: BasisOnGrid, most: int, potentials: Floats, out: Floats, locks: Ints) -> None:
+    """A task collects the part of the matrices that its blocks see, and then adds that to the shared ones."""
+    work, room = workspace(basis.functions, most, 1), scratch(most * most)
+    weighted, slot = scratch(most * BLOCK).reshape(most, BLOCK), np.empty(out.shape[1], dtype=np.uint64)
+    for task in tasks_from(queue):
+        first, last = task_range(basis.boxes, task)
+        seen = functions_near(basis, first, last)
+        slot[seen] = np.arange(len(seen))
+        collected = np.zeros((len(out), len(seen), len(seen)))
+        for block in range(first, last):
+            if not potentials[:, 0, block * BLOCK : (block + 1) * BLOCK].any():
+                continue
+            count = collocate(basis.functions, basis.points, block, nearby(basis, block), work)
+            local, slots = room[: count * count].reshape(count, count), slot[work.functions[:count]]
+            for member in range(len(out) if count else 0):
+                _weigh(work.values, count, potentials[member], block * BLOCK, 0.5, weighted)
+                np.dot(work.values[0, :count], weighted[:count].T, local)
+                for f in range(count):
+                    row = collected[member, slots[f]]
+                    for g in range(count):
+                        row[slots[g]] += local[f, g]
+        for member, f in np.ndindex(len(out), len(seen)):
+            row = out[member, seen[f]]
+            acquire(locks, seen[f])
+            for g in range(len(seen)):
+                row[np.uint64(seen[g])] += collected[member, f, g]
+            release(locks, seen[f])
 
 
 @compiled
-def _forces(
-    lane: int, lanes: int, basis: Functions, atoms: Ints, points: Floats, matrix: Floats, response: Floats,
-    w: Workspace, on_points: Floats,
-) -> Floats:  # fmt: skip
+def _forces(queue: Ints, basis: BasisOnGrid, most: int, matrix: Floats, potential: Floats, on_points: Floats) -> Floats:
     """Moving a point is moving all functions the other way, so one sum gives both forces."""
-    on_centres = np.zeros((len(basis.centres), 3))
-    weighted = np.empty((len(matrix), BLOCK))
+    work, room = workspace(basis.functions, most, 2), scratch(most * most)
+    rows = scratch(3 * most * BLOCK).reshape(3, most, BLOCK)
+    weighted, mixed, mixed_weighted = rows[0], rows[1], rows[2]
+    on_centres, values = np.zeros(basis.functions.centres.shape), work.values
     second = ((4, 5, 6), (5, 7, 8), (6, 8, 9))
-    for block in range(lane, points.shape[1] // BLOCK, lanes):
-        count, start = collocate(basis, points, block, nearby(basis, points, block), w), block * BLOCK
-        if count == 0:
-            continue
-        _respond(w.values, count, response, start, 1.0, weighted)
-        local = _submatrix(matrix, w.functions, count)
-        mixed, mixed_weighted = np.dot(local, w.values[0, :count]), np.dot(local, weighted[:count])
-        bx, by, bz = response[1, start:], response[2, start:], response[3, start:]
-        for axis in range(3):
-            dx, dy, dz = second[axis]
-            pushed = on_points[axis, start:]
+    for task in tasks_from(queue):
+        begin, end = task_range(basis.boxes, task)
+        for block in range(begin, end):
+            count, start = collocate(basis.functions, basis.points, block, nearby(basis, block), work), block * BLOCK
+            if count == 0:
+                continue
+            _weigh(values, count, potential, start, 1.0, weighted)
+            local = _submatrix(matrix, work.functions[:count], room)
+            np.dot(local, values[0, :count], mixed[:count])
+            np.dot(local, weighted[:count], mixed_weighted[:count])
+            bx, by, bz = potential[1, start:], potential[2, start:], potential[3, start:]
             for f in range(count):
-                total = 0.0
-                for p in range(BLOCK):
-                    curvature = bx[p] * w.values[dx, f, p] + by[p] * w.values[dy, f, p] + bz[p] * w.values[dz, f, p]
-                    force = 2.0 * (mixed_weighted[f, p] * w.values[1 + axis, f, p] + mixed[f, p] * curvature)
-                    pushed[p] += force
-                    total += force
-                on_centres[atoms[w.functions[f]], axis] -= total
+                for axis in range(3):
+                    dx, dy, dz = second[axis]
+                    pushed, total = on_points[axis, start:], 0.0
+                    for p in range(BLOCK):
+                        curvature = bx[p] * values[dx, f, p] + by[p] * values[dy, f, p] + bz[p] * values[dz, f, p]
+                        force = 2.0 * (mixed_weighted[f, p] * values[1 + axis, f, p] + mixed[f, p] * curvature)
+                        pushed[p] += force
+                        total += force
+                    on_centres[basis.function_atoms[work.functions[f]], axis] -= total
     return on_centres

@@ -1,140 +1,263 @@
-"""Becke's partition of space among the atoms, and its derivative.
+"""Becke's partition of space among the atoms, made local, and its derivative.
 
-Atom i has the cell function Π_j s(ν_ij), where μ = (r_i − r_j)/R_ij, ν = μ + a_ij (1 − μ²), and s is a step
-made of three nested cubics. A point of atom i gets that atom's share of the sum of all cell functions.
+Becke gives atom i the cell function Π_j s(ν_ij), where μ = (r_i − r_j)/R_ij, ν = μ + a_ij (1 − μ²), and s is a
+step made of three nested cubics. A point of atom i gets that atom's share of the sum of all cell functions.
+
+Every atom is in every product, so that costs N³. Here an atom fades out as it gets further from the point than
+the nearest atom is:
+
+    cell_i = t_i Π_j (1 − t_j (1 − s_ij))      t_j = fade((r_j − d) / reach)      d = −τ ln Σ_j exp(−r_j/τ)
+
+This is smooth in the geometry, and with an infinite reach it is Becke's. Most cells are negligible after their
+first few factors, and are given up there.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from .._support.arrays import Floats, Ints
+from .._support.arrays import Floats, Ints, scratch
+from .._support.atomics import tasks_from
+from .._support.exponential import decay
 from .._support.jit import compiled, inlined
 from .._support.threads import Team
+from .blocks import BLOCK, enclosing_box, smallest, squared_gap, task_count, task_range
 
-_CHUNK = 128
-_POINTS_PER_TASK = 8192
-
-
-def size_adjustments(sizes: Floats) -> Floats:
-    """Becke's a_ij, which moves each boundary so that the cells have these relative sizes."""
-    ratio = sizes[:, None] / sizes[None, :]
-    return np.clip((1.0 - ratio**2) / (4.0 * ratio), -0.5, 0.5)  # type: ignore[no-any-return]
+_SOFTNESS = 0.4  # τ, in bohr.
+_FADING = 0.4  # The last part of the reach, over which t falls from 1 to 0.
+_NEGLIGIBLE = 1e-10  # Of the sum of the cells.
 
 
-def shares(points: Floats, owners: Ints, centres: Floats, adjustments: Floats, team: Team) -> Floats:
+class Atoms(NamedTuple):
+    """Centres, (atom, 3), the relative sizes of their cells, and the reach in bohr."""
+
+    centres: Floats
+    sizes: Floats
+    reach: float
+
+
+class OwnedPoints(NamedTuple):
+    """Points in compact blocks, (3, point), the blocks' bounding boxes, and the atom that each point belongs to."""
+
+    points: Floats
+    boxes: Floats
+    owners: Ints
+
+
+class _Near(NamedTuple):
+    """The atoms that matter to one block, nearest first, and their values, (atom, point)."""
+
+    atoms: Ints
+    distances: Floats
+    softmin_weights: Floats  # ∂d/∂r_j
+    fades: Floats
+    fade_slopes: Floats
+
+
+def shares(grid: OwnedPoints, atoms: Atoms, team: Team) -> Floats:
     """The share of each point's own atom."""
-    out = np.empty(len(owners))
-    team.over_ranges(
-        lambda start, stop: _shares(start, stop, points, owners, centres, adjustments, out),
-        len(owners),
-        _POINTS_PER_TASK,
-    )
+    out = np.empty(len(grid.owners))
+    team.share(_shares, task_count(grid.boxes), grid, atoms, out)
     return out
 
 
-def forces(
-    points: Floats, owners: Ints, centres: Floats, adjustments: Floats, energies: Floats, team: Team
-) -> tuple[Floats, Floats]:
-    """Derivatives of Σ energies · ln(share): in the points, (3, point), and in the centres, (atom, 3)."""
-    on_points = np.zeros_like(points)
-    on_centres = team.over_ranges(
-        lambda start, stop: _forces(start, stop, points, owners, centres, adjustments, energies, on_points),
-        len(owners),
-        _POINTS_PER_TASK,
-    )
-    return on_points, np.sum(on_centres, axis=0)
+def forces(grid: OwnedPoints, atoms: Atoms, energies: Floats, on_points: Floats, team: Team) -> Floats:
+    """The derivatives of Σ energies · ln(share). Add those in the points, and return those in the centres."""
+    on_centres = team.share(_forces, task_count(grid.boxes), grid, atoms, energies, on_points)
+    return np.sum(on_centres, axis=0)  # type: ignore[no-any-return]
 
 
 @inlined
-def _step(mu: float, a: float) -> tuple[float, float]:
-    """s, and ds/dμ."""
-    x, slope = mu + a * (1.0 - mu * mu), 1.0 - 2.0 * a * mu
+def _step(mu: float, adjustment: float) -> tuple[float, float]:
+    """1 − s, and ds/dμ."""
+    x, slope = mu + adjustment * (1.0 - mu * mu), 1.0 - 2.0 * adjustment * mu
     for _ in range(3):
         x, slope = x * (1.5 - 0.5 * x * x), slope * 1.5 * (1.0 - x * x)
-    return 0.5 - 0.5 * x, -0.5 * slope
+    return 0.5 + 0.5 * x, -0.5 * slope
 
 
 @inlined
-def _length(x: float, y: float, z: float) -> float:
-    return math.sqrt(x * x + y * y + z * z)
-
-
-@inlined
-def _distance(at: Floats, i: int, j: int) -> float:
-    return _length(at[i, 0] - at[j, 0], at[i, 1] - at[j, 1], at[i, 2] - at[j, 2])
-
-
-@compiled
-def _cells(points: Floats, start: int, count: int, centres: Floats, a: Floats, r: Floats, cell: Floats) -> None:
-    """Distances to all atoms and the shares of all atoms, both (atom, point), for one chunk."""
-    x, y, z = points[0, start:], points[1, start:], points[2, start:]
-    total = np.zeros(_CHUNK)
-    for i in range(len(centres)):
-        own, cx, cy, cz = cell[i], centres[i, 0], centres[i, 1], centres[i, 2]
-        for p in range(count):
-            r[i, p], own[p] = _length(x[p] - cx, y[p] - cy, z[p] - cz), 1.0
-        for j in range(i):
-            inverse = 1.0 / _distance(centres, i, j)
-            adjustment, other = a[i, j], cell[j]
-            for p in range(count):
-                s = _step((r[i, p] - r[j, p]) * inverse, adjustment)[0]
-                own[p] = own[p] * s if own[p] > 1e-200 else 0.0  # Denormal products are slow.
-                other[p] = other[p] * (1.0 - s) if other[p] > 1e-200 else 0.0
-    for i in range(len(centres)):
-        for p in range(count):
-            total[p] += cell[i, p]
-    for i in range(len(centres)):
-        for p in range(count):
-            cell[i, p] /= total[p]
+def _pair(at: Floats, sizes: Floats, i: int, j: int) -> tuple[float, float]:
+    """1/R_ij, and Becke's a_ij, which moves the boundary so that the cells have their relative sizes."""
+    squared = (at[i, 0] - at[j, 0]) ** 2 + (at[i, 1] - at[j, 1]) ** 2 + (at[i, 2] - at[j, 2]) ** 2
+    adjustment = (sizes[j] ** 2 - sizes[i] ** 2) / (4.0 * sizes[i] * sizes[j])
+    return 1.0 / math.sqrt(squared), min(max(adjustment, -0.5), 0.5)
 
 
 @compiled
-def _shares(start: int, stop: int, points: Floats, owners: Ints, centres: Floats, a: Floats, out: Floats) -> None:
-    r, cell = np.empty((len(centres), _CHUNK)), np.empty((len(centres), _CHUNK))
-    for first in range(start, stop, _CHUNK):
-        count = min(_CHUNK, stop - first)
-        _cells(points, first, count, centres, a, r, cell)
-        for p in range(count):
-            out[first + p] = cell[owners[first + p], p]
+def _within_reach(atoms: Atoms, boxes: Floats, box: int, candidates: Ints) -> Ints:
+    """Those candidates that may be within reach of some point of a box."""
+    at, nearest = atoms.centres, math.inf  # No point of the box has its nearest atom further away.
+    for j in candidates:
+        farthest = 0.0
+        for axis in range(3):
+            farthest += max(at[j, axis] - boxes[box, 0, axis], boxes[box, 1, axis] - at[j, axis]) ** 2
+        nearest = min(nearest, farthest)
+    limit, found, count = (math.sqrt(nearest) + atoms.reach) ** 2, np.empty_like(candidates), 0
+    for j in candidates:
+        found[count] = j
+        count += squared_gap(boxes, box, at[j, 0], at[j, 1], at[j, 2]) < limit
+    return found[:count]
 
 
 @compiled
-def _forces(
-    start: int, stop: int, points: Floats, owners: Ints, centres: Floats, a: Floats, energies: Floats, out: Floats
-) -> Floats:
-    """Reverse-mode differentiation: from each ln(cell), through the pairs, to the distances r_i and R_ij."""
-    atoms = len(centres)
-    on_centres = np.zeros((atoms, 3))
-    r, by_cell, by_r = np.empty((atoms, _CHUNK)), np.empty((atoms, _CHUNK)), np.empty((atoms, _CHUNK))
-    for first in range(start, stop, _CHUNK):
-        count = min(_CHUNK, stop - first)
-        _cells(points, first, count, centres, a, r, by_cell)
-        for i in range(atoms):
-            for p in range(count):
-                by_cell[i, p] = energies[first + p] * ((owners[first + p] == i) - by_cell[i, p])
-                by_r[i, p] = 0.0
-            for j in range(i):
-                inverse = 1.0 / _distance(centres, i, j)
-                adjustment, own, other, by_length = a[i, j], by_r[i], by_r[j], 0.0
-                for p in range(count):
-                    mu = (r[i, p] - r[j, p]) * inverse
-                    s, slope = _step(mu, adjustment)
-                    pull = by_cell[i, p] / max(s, 1e-15) - by_cell[j, p] / max(1.0 - s, 1e-15)
-                    pull *= slope * inverse
-                    own[p] += pull
-                    other[p] -= pull
-                    by_length -= pull * mu
+def _near(grid: OwnedPoints, block: int, atoms: Atoms, candidates: Ints) -> _Near:
+    found = _within_reach(atoms, grid.boxes, block, candidates)
+    x, y, z = grid.points[0, block * BLOCK :], grid.points[1, block * BLOCK :], grid.points[2, block * BLOCK :]
+    r, nearest = scratch(len(found) * BLOCK).reshape(-1, BLOCK), np.full(BLOCK, math.inf)
+    for j in range(len(found)):
+        cx, cy, cz = atoms.centres[found[j], 0], atoms.centres[found[j], 1], atoms.centres[found[j], 2]
+        for p in range(BLOCK):
+            r[j, p] = math.sqrt((x[p] - cx) ** 2 + (y[p] - cy) ** 2 + (z[p] - cz) ** 2)
+            nearest[p] = min(nearest[p], r[j, p])
+    excess, least = np.empty((1, BLOCK)), np.empty(len(found))
+    for j in range(len(found)):
+        for p in range(BLOCK):
+            excess[0, p] = r[j, p] - nearest[p]
+        least[j] = smallest(excess, 0)
+    order = np.argsort(least)[: (least < atoms.reach).sum()]
+    rows = scratch(4 * len(order) * BLOCK).reshape(4, -1, BLOCK)
+    near = _Near(found[order], rows[0], rows[1], rows[2], rows[3])
+    for j in range(len(order)):
+        for p in range(BLOCK):
+            rows[0, j, p] = r[order[j], p]
+    _fade(near, nearest, atoms.reach)
+    return near
+
+
+@compiled
+def _fade(near: _Near, nearest: Floats, reach: float) -> None:
+    _, r, weights, fades, slopes = near
+    if reach == math.inf:
+        weights[:], fades[:], slopes[:] = 0.0, 1.0, 0.0
+        return
+    total, rate = np.zeros(BLOCK), 1.0 / (_FADING * reach)
+    for j in range(len(r)):
+        for p in range(BLOCK):
+            weights[j, p] = decay((r[j, p] - nearest[p]) / _SOFTNESS)
+            total[p] += weights[j, p]
+    end = nearest - _SOFTNESS * np.log(total) + reach
+    for j in range(len(r)):
+        for p in range(BLOCK):
+            u = min(max((end[p] - r[j, p]) * rate, 0.0), 1.0)
+            weights[j, p] /= total[p]
+            fades[j, p] = u * u * u * (10.0 + u * (6.0 * u - 15.0))
+            slopes[j, p] = -30.0 * rate * (u * (1.0 - u)) ** 2
+
+
+@compiled
+def _cells(near: _Near, atoms: Atoms) -> tuple[Ints, Floats]:
+    """Those of the near atoms that have a share in the block, and their shares, (atom, point)."""
+    r, fades, count = near.distances, near.fades, len(near.atoms)
+    cells, live, alive = scratch(count * BLOCK).reshape(-1, BLOCK), np.empty(count, dtype=np.int64), 0
+    total = np.zeros(BLOCK)
+    for i in range(count):
+        cell, above = cells[alive], 1
+        for p in range(BLOCK):
+            cell[p] = fades[i, p]
+        for j in range(count):
+            if j != i:
+                inverse, adjustment = _pair(atoms.centres, atoms.sizes, near.atoms[i], near.atoms[j])
+                for p in range(BLOCK):
+                    cell[p] *= 1.0 - fades[j, p] * _step((r[i, p] - r[j, p]) * inverse, adjustment)[0]
+            if j % 4 == 2:
+                above = 0
+                for p in range(BLOCK):
+                    above += cell[p] > _NEGLIGIBLE * total[p]
+                    cell[p] = cell[p] if cell[p] > 1e-200 else 0.0  # Denormal products are slow.
+                if not above:
+                    break
+        if above:
+            live[alive] = i
+            alive += 1
+            for p in range(BLOCK):
+                total[p] += cell[p]
+    for i in range(alive):
+        for p in range(BLOCK):
+            cells[i, p] /= max(total[p], 1e-250)
+    return live[:alive], cells
+
+
+@compiled
+def _shares(queue: Ints, grid: OwnedPoints, atoms: Atoms, out: Floats) -> None:
+    everyone = np.arange(len(atoms.centres))
+    for task in tasks_from(queue):
+        first, last = task_range(grid.boxes, task)
+        candidates = _within_reach(atoms, enclosing_box(grid.boxes, first, last), 0, everyone)
+        for block in range(first, last):
+            near = _near(grid, block, atoms, candidates)
+            live, cells = _cells(near, atoms)
+            owners, own = grid.owners[block * BLOCK :], out[block * BLOCK :]
+            own[:BLOCK] = 0.0
+            for row in range(len(live)):
+                atom = near.atoms[live[row]]
+                for p in range(BLOCK):
+                    own[p] += cells[row, p] if owners[p] == atom else 0.0
+
+
+@compiled
+def _forces(queue: Ints, grid: OwnedPoints, atoms: Atoms, energies: Floats, on_points: Floats) -> Floats:
+    """Reverse-mode differentiation: from each ln(cell), through the pairs and fades, to the distances."""
+    on_centres, everyone = np.zeros(atoms.centres.shape), np.arange(len(atoms.centres))
+    for task in tasks_from(queue):
+        first, last = task_range(grid.boxes, task)
+        candidates = _within_reach(atoms, enclosing_box(grid.boxes, first, last), 0, everyone)
+        for block in range(first, last):
+            near, start = _near(grid, block, atoms, candidates), block * BLOCK
+            live, by_cell = _cells(near, atoms)
+            owners, own_energies = grid.owners[start:], energies[start:]
+            for row in range(len(live)):
+                atom = near.atoms[live[row]]
+                for p in range(BLOCK):
+                    by_cell[row, p] = own_energies[p] * ((owners[p] == atom) - by_cell[row, p])
+            by_distance = _through_cells(near, atoms, live, by_cell, on_centres)
+            for j in range(len(near.atoms)):
                 for axis in range(3):
-                    force = by_length * inverse * (centres[i, axis] - centres[j, axis])
-                    on_centres[i, axis] += force
-                    on_centres[j, axis] -= force
-        for i in range(atoms):
-            for axis in range(3):
-                x, pushed, centre, total = points[axis, first:], out[axis, first:], centres[i, axis], 0.0
-                for p in range(count):
-                    force = by_r[i, p] * (x[p] - centre) / max(r[i, p], 1e-100)
-                    pushed[p] += force
-                    total += force
-                on_centres[i, axis] -= total
+                    x, pushed, total = grid.points[axis, start:], on_points[axis, start:], 0.0
+                    centre = atoms.centres[near.atoms[j], axis]
+                    for p in range(BLOCK):
+                        force = by_distance[j, p] * (x[p] - centre)
+                        pushed[p] += force
+                        total += force
+                    on_centres[near.atoms[j], axis] -= total
     return on_centres
+
+
+@compiled
+def _through_cells(near: _Near, atoms: Atoms, live: Ints, by_cell: Floats, on_centres: Floats) -> Floats:
+    """From the derivatives in ln(cell), add those through R_ij to the centres. Return those in r_j, over r_j."""
+    r, fades, count = near.distances, near.fades, len(near.atoms)
+    by_r, by_fade, by_own = np.zeros((count, BLOCK)), np.zeros((count, BLOCK)), np.empty(BLOCK)
+    for row, i in enumerate(live):
+        by_own[:] = 0.0
+        for j in range(count):
+            if j == i:
+                continue
+            inverse, adjustment = _pair(atoms.centres, atoms.sizes, near.atoms[i], near.atoms[j])
+            by_length, by_other, by_its_fade = 0.0, by_r[j], by_fade[j]
+            for p in range(BLOCK):
+                mu = (r[i, p] - r[j, p]) * inverse
+                loss, slope = _step(mu, adjustment)
+                by_factor = by_cell[row, p] / max(1.0 - fades[j, p] * loss, 1e-15)
+                pull = by_factor * fades[j, p] * slope * inverse
+                by_its_fade[p] -= by_factor * loss
+                by_own[p] += pull
+                by_other[p] -= pull
+                by_length -= pull * mu
+            for axis in range(3):
+                force = by_length * inverse * (atoms.centres[near.atoms[i], axis] - atoms.centres[near.atoms[j], axis])
+                on_centres[near.atoms[i], axis] += force
+                on_centres[near.atoms[j], axis] -= force
+        for p in range(BLOCK):
+            by_r[i, p] += by_own[p]
+            by_fade[i, p] += by_cell[row, p] / max(fades[i, p], 1e-30)
+    by_softmin = np.zeros(BLOCK)
+    for j in range(count):
+        for p in range(BLOCK):
+            by_r[j, p] += by_fade[j, p] * near.fade_slopes[j, p]
+            by_softmin[p] -= by_fade[j, p] * near.fade_slopes[j, p]
+    for j in range(count):
+        for p in range(BLOCK):
+            by_r[j, p] = (by_r[j, p] + by_softmin[p] * near.softmin_weights[j, p]) / max(r[j, p], 1e-100)
+    return by_r

@@ -34,6 +34,7 @@ class Pieces(NamedTuple):
     first_primitive: Ints
     exponents: Floats
     coefficients: Floats
+    smallest_exponent: Floats
     first_term: Ints  # Of each row: the terms are Hermite Gaussians with these codes and factors.
     codes: Ints
     factors: Floats
@@ -56,7 +57,7 @@ def pieces(basis: Basis) -> Pieces:
     atoms, degrees, functions, widths, starts, lengths = np.array(table, dtype=np.int64).T.copy()
     return Pieces(
         atoms, degrees, functions, widths, starts, offsets(lengths), np.array(exponents), np.array(coefficients),
-        offsets([len(row) for row in rows]),
+        np.minimum.reduceat(exponents, offsets(lengths)[:-1]), offsets([len(row) for row in rows]),
         np.array([code for row in rows for code in row], dtype=np.int64),
         np.array([factor for row in rows for factor in row.values()]),
     )  # fmt: skip

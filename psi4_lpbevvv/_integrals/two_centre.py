@@ -18,6 +18,7 @@ from .shells import Basis
 from .umn import NODES, umn_ladder
 
 _NOTHING = np.zeros((0, 0, 0))
+_NO_OVERLAP = 36.0  # ξR² beyond which two shells overlap by less than about 1e-13.
 
 
 def overlap(basis: Basis, team: Team) -> Floats:
@@ -27,8 +28,7 @@ def overlap(basis: Basis, team: Team) -> Floats:
 
 def matrices(basis: Basis, beta: float | None, team: Team) -> Floats:
     """The overlap and, given β, the three u_n: (operator, function, function)."""
-    out = np.empty((1 if beta is None else 4, basis.size, basis.size))
-    team.map(lambda matrix: matrix.fill(0.0), out)  # As accumulator() does, but large enough to share out.
+    out = team.zeros(1 if beta is None else 4, basis.size, basis.size)
     expansion, steps = pieces(basis), recursion_steps()
     team.map(
         lambda atom: _atom_rows(atom, basis.centres, expansion, steps, beta or 0.0, _NOTHING, _NOTHING, out),
@@ -38,8 +38,16 @@ def matrices(basis: Basis, beta: float | None, team: Team) -> Floats:
     return out
 
 
+def overlap_gradient(basis: Basis, matrix: Floats, team: Team) -> Floats:
+    """The derivative in the centres, (atom, 3), of tr(DS) for a symmetric matrix D."""
+    return gradient(basis, None, matrix[None], _NOTHING, team)
+
+
 def gradient(basis: Basis, beta: float | None, left: Floats, right: Floats, team: Team) -> Floats:
-    """The derivative in the centres, (atom, 3), of Σ left[o, f, r] · matrices[o, f, g] · right[o, g, r]."""
+    """The derivative in the centres, (atom, 3), of Σ left[o, f, r] · matrices[o, f, g] · right[o, g, r].
+
+    An empty `right` stands for the identity.
+    """
     expansion, steps = pieces(basis), recursion_steps()
     left, right = np.ascontiguousarray(left), np.ascontiguousarray(right)
 
@@ -67,6 +75,10 @@ def _atom_rows(
                 break
             for axis in range(3):
                 separation[axis] = centres[atom, axis] - centres[p.atom[j], axis]
+            a, b = p.smallest_exponent[i], p.smallest_exponent[j]
+            squared = separation[0] ** 2 + separation[1] ** 2 + separation[2] ** 2
+            if operators == 1 and a * b * squared > (_NO_OVERLAP + p.degree[i] + p.degree[j]) * (a + b):
+                continue
             degree = p.degree[i] + p.degree[j] + derivative
             _contracted_ladder(p, i, j, degree, separation, beta, work, umn, ladder)
             _recur(ladder, degree, separation, steps, hermite)
@@ -152,8 +164,8 @@ def _add_gradient(
                 _combine(p, row, column, Z, hermite),
             )
             for o in range(operators):
-                weight = 0.0
-                for r in range(left.shape[2]):
+                weight = 0.0 if len(right) else 2.0 * left[o, first, second]
+                for r in range(right.shape[2]):
                     weight += left[o, first, r] * right[o, second, r] + left[o, second, r] * right[o, first, r]
                 for axis in range(3):
                     out[0, p.atom[i], axis] += weight * slopes[axis][o]

@@ -5,13 +5,17 @@
     η = ρ / ω^(3/2)                  the density of C6^(1/2)
     μ = κ / ω                        the squared damping length
     μ̄ = β + αβ tanh((μ − β)/(αβ))    μ, held near β
-    q = η (1, m, m^(1/2), m^(−3/4))  with m = μ̄/β for vvv, and μ/β for vvv_raw
 
-The fields of a separable kernel are the four q, and those of vv10 and rvv10 are (η, μ, ω).
+The *fields* of a separable kernel are q = η (1, m, m^(1/2), m^(−3/4)), with m = μ̄/β for vvv and μ/β for vvv_raw.
+Those of vv10 are (ρ, κ, ω). The other two kernels are vv10 with something else, ω', in the place of ω, and their
+fields are (η ω'^(3/2), μ ω', ω').
+
+Each field is thus a product of powers of η, μ and ω, and its logarithmic derivatives are sums of theirs.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,96 +26,176 @@ from .parameters import Parameters
 
 _KAPPA_PER_B = 0.5 * 3.0 ** (2.0 / 3.0) * math.pi ** (5.0 / 6.0)
 _SMALLEST_DENSITY = 1e-30  # Below it, the derivatives overflow and the point adds nothing.
+_POINTS_PER_TASK = 16384
+_SEPARABLE_POWERS = ((1, 0, 0), (1, 1, 0), (1, 0.5, 0), (1, -0.75, 0))
+# Of η, μ and ω, for each field. A separable kernel has m in the place of μ.
+_POWERS = {
+    "vvv": _SEPARABLE_POWERS,
+    "vvv_raw": _SEPARABLE_POWERS,
+    "vv10": ((1, 0, 1.5), (0, 1, 1), (0, 0, 1)),
+    "rvv10": ((1, -1.5, 0), (0, 0, 0), (0, -1, 0)),
+    "equal_omega": ((1, 0, 0), (0, 1, 0), (0, 0, 0)),
+}
 
 
-@dataclass(frozen=True)
-class Fields:
-    """The fields, (field, point), and their derivatives. All are zero where ρ is below the cut-off."""
+class _Model(NamedTuple):
+    """The parameters, for compiled code."""
 
-    values: Floats
-    d_rho: Floats
-    d_sigma: Floats
-
-
-def fields(parameters: Parameters, rho: Floats, sigma: Floats, team: Team) -> Fields:
-    """Evaluate the fields of a kernel."""
-    p = parameters
-    out = np.empty((3, 4 if p.separable else 3, len(rho)))
-    cutoff = max(p.rho_cutoff, _SMALLEST_DENSITY)
-    spread = p.alpha * p.beta if p.kernel == "vvv" else 0.0
-    team.over_ranges(
-        lambda start, stop: _fill(start, stop, rho, sigma, p.b, p.c, p.beta, spread, cutoff, out), len(rho), 65536
-    )
-    return Fields(*out)
+    kappa_factor: float
+    c: float
+    unit_of_mu: float  # β for a separable kernel, and otherwise 1.
+    spread: float  # αβ, or zero for a kernel without the filter.
+    cutoff: float
+    powers: Floats
 
 
-def chain_rule(local: Fields, potentials: Floats, team: Team) -> tuple[Floats, Floats]:
-    """Turn the derivatives of E6 in the fields into those in ρ and σ."""
-    out = np.empty((2, potentials.shape[1]))
-    team.over_ranges(
-        lambda start, stop: _contract(start, stop, local.d_rho, local.d_sigma, potentials, out), out.shape[1], 65536
-    )
-    return out[0], out[1]
+class LocalFields:
+    """A kernel's fields at one density, and the chain rule through them. All is zero where ρ is below the cut-off."""
+
+    def __init__(self, parameters: Parameters, rho: Floats, sigma: Floats, team: Team) -> None:
+        self.rho, self._sigma, self._team = rho, sigma, team
+        self._model = _Model(
+            kappa_factor=_KAPPA_PER_B * parameters.b,
+            c=float(parameters.c),
+            unit_of_mu=float(parameters.beta) if parameters.separable else 1.0,
+            spread=float(parameters.alpha * parameters.beta) if parameters.kernel == "vvv" else 0.0,
+            cutoff=max(parameters.lowest_density, _SMALLEST_DENSITY),
+            powers=np.array(_POWERS[parameters.kernel], dtype=float),
+        )
+        self.values = np.empty((len(self._model.powers), len(rho)))
+        """(field, point)"""
+        self._eta = self._over_points(_fill)
+
+    def eta_integral(self, weights: Floats) -> float:
+        return float(weights @ self._eta)
+
+    def chain_rule(self, potentials: Floats) -> Floats:
+        """Turn derivatives in the fields into those in ρ and σ, (2, point)."""
+        return self._over_points(_chain_rule, potentials, rows=2)
+
+    def second_derivatives(self, potentials: Floats) -> tuple[Floats, Floats]:
+        """The fields' derivatives, (ρ or σ, field, point), and Σ potentials · ∂²fields, (ρρ or ρσ or σσ, point)."""
+        slopes = np.empty((2, *self.values.shape))
+        return slopes, self._over_points(_second_derivatives, potentials, slopes, rows=3)
+
+    def _over_points(self, kernel: Callable[..., None], *arrays: Floats, rows: int = 0) -> Floats:
+        count = len(self.rho)
+        out = np.empty((rows, count) if rows else count)
+        arguments = self._model, self.rho, self._sigma, self.values, *arrays, out
+        self._team.over_ranges(lambda start, stop: kernel(start, stop, *arguments), count, _POINTS_PER_TASK)
+        return out
 
 
 @inlined
 def _omega(rho: float, sigma: float, c: float) -> tuple[float, float, float]:
     """ω, and the derivatives of ln ω in ρ and σ."""
     plasma = 4.0 * math.pi / 3.0 * rho
-    steepness = sigma / (rho * rho)
+    steepness = max(sigma, 0.0) / (rho * rho)
     gap = c * steepness * steepness
     squared = plasma + gap
     return math.sqrt(squared), (0.5 * plasma - 2.0 * gap) / (squared * rho), c * steepness / (squared * rho * rho)
 
 
 @inlined
-def _filtered(mu: float, beta: float, spread: float) -> tuple[float, float]:
-    """μ̄, and d ln μ̄ / d ln μ. A spread αβ of zero turns the filter off."""
+def _mu(rho: float, omega: float, kappa_factor: float, beta: float, spread: float) -> tuple[float, float, float]:
+    """μ̄, and the first two derivatives of ln μ̄ in ln μ. A spread αβ of zero turns the filter off."""
+    mu = kappa_factor * math.exp(math.log(rho) / 6.0) / omega
     if spread == 0.0:
-        return mu, 1.0
-    t = 1.0 - 2.0 / (math.exp(min(2.0 * (mu - beta) / spread, 100.0)) + 1.0)  # tanh, at a third of its cost
-    value = max(beta + spread * t, mu if mu < beta else 0.0)  # Rounding must not take μ̄ below μ, towards zero.
-    return value, (1.0 - t * t) * mu / value
+        return mu, 1.0, 0.0
+    tanh = 1.0 - 2.0 / (math.exp(min(2.0 * (mu - beta) / spread, 100.0)) + 1.0)  # At a third of math.tanh's cost.
+    value = max(beta + spread * tanh, mu if mu < beta else 0.0)  # Rounding must not take μ̄ below μ, towards zero.
+    slope = (1.0 - tanh * tanh) * mu / value
+    return value, slope, slope * (1.0 - slope - 2.0 * tanh * mu / spread)
+
+
+@inlined
+def _power(base: float, quarters: int) -> float:
+    """base^(quarters/4), without the cost of pow()."""
+    size = abs(quarters)
+    value = base if size & 4 else 1.0
+    if size & 2:
+        value *= math.sqrt(base)
+    if size & 1:
+        value *= math.sqrt(math.sqrt(base))
+    return value if quarters >= 0 else 1.0 / value
 
 
 @compiled
-def _fill(
-    start: int, stop: int, rho: Floats, sigma: Floats, b: float, c: float, beta: float, spread: float,
-    cutoff: float, out: Floats,
-) -> None:  # fmt: skip
-    """Each field is a product of powers, so its logarithmic derivatives (r_ in ρ, s_ in σ) add up."""
-    for k in range(start, stop):
-        if rho[k] < cutoff:
-            for i in range(out.shape[1]):
-                out[0, i, k] = out[1, i, k] = out[2, i, k] = 0.0
-            continue
-        omega, r_omega, s_omega = _omega(rho[k], max(sigma[k], 0.0), c)
-        eta = rho[k] / (omega * math.sqrt(omega))
-        r_eta, s_eta = 1.0 / rho[k] - 1.5 * r_omega, -1.5 * s_omega
-        mu = _KAPPA_PER_B * b * rho[k] ** (1.0 / 6.0) / omega
-        r_mu, s_mu = 1.0 / (6.0 * rho[k]) - r_omega, -s_omega
-        if out.shape[1] == 3:
-            out[0, 0, k], out[1, 0, k], out[2, 0, k] = eta, eta * r_eta, eta * s_eta
-            out[0, 1, k], out[1, 1, k], out[2, 1, k] = mu, mu * r_mu, mu * s_mu
-            out[0, 2, k], out[1, 2, k], out[2, 2, k] = omega, omega * r_omega, omega * s_omega
-            continue
-        mu_bar, slope = _filtered(mu, beta, spread)
-        m = mu_bar / beta
-        root = math.sqrt(m)
-        factors = (1.0, m, root, 1.0 / (root * math.sqrt(root)))
-        powers = (0.0, 1.0, 0.5, -0.75)
-        for i in range(4):
-            q = eta * factors[i]
-            out[0, i, k] = q
-            out[1, i, k] = q * (r_eta + powers[i] * slope * r_mu)
-            out[2, i, k] = q * (s_eta + powers[i] * slope * s_mu)
+def _fill(start: int, stop: int, model: _Model, rho: Floats, sigma: Floats, values: Floats, eta: Floats) -> None:
+    count = stop - start
+    omega, mu = np.ones(count), np.ones(count)
+    for p in range(count):
+        k = start + p
+        eta[k] = 0.0
+        if rho[k] >= model.cutoff:
+            omega[p] = _omega(rho[k], sigma[k], model.c)[0]
+            mu[p] = _mu(rho[k], omega[p], model.kappa_factor, model.unit_of_mu, model.spread)[0] / model.unit_of_mu
+            eta[k] = rho[k] / (omega[p] * math.sqrt(omega[p]))
+    own_eta = eta[start:stop]
+    for i in range(len(values)):
+        has_eta, of_mu, of_omega = model.powers[i, 0] > 0.0, int(4 * model.powers[i, 1]), int(4 * model.powers[i, 2])
+        field = values[i, start:stop]
+        for p in range(count):
+            first = own_eta[p] if has_eta or own_eta[p] == 0.0 else 1.0
+            field[p] = first * _power(mu[p], of_mu) * _power(omega[p], of_omega)
 
 
 @compiled
-def _contract(start: int, stop: int, d_rho: Floats, d_sigma: Floats, potentials: Floats, out: Floats) -> None:
+def _chain_rule(
+    start: int, stop: int, model: _Model, rho: Floats, sigma: Floats, values: Floats, potentials: Floats, out: Floats
+) -> None:
     for k in range(start, stop):
-        v_rho = v_sigma = 0.0
-        for i in range(len(potentials)):
-            v_rho += potentials[i, k] * d_rho[i, k]
-            v_sigma += potentials[i, k] * d_sigma[i, k]
-        out[0, k], out[1, k] = v_rho, v_sigma
+        if values[0, k] == 0.0:
+            out[0, k] = out[1, k] = 0.0
+            continue
+        by_eta = by_mu = by_omega = 0.0  # Derivatives in the logarithms.
+        for i in range(len(values)):
+            by_field = potentials[i, k] * values[i, k]
+            by_eta += model.powers[i, 0] * by_field
+            by_mu += model.powers[i, 1] * by_field
+            by_omega += model.powers[i, 2] * by_field
+        omega, omega_rho, omega_sigma = _omega(rho[k], sigma[k], model.c)
+        if model.spread:
+            by_mu *= _mu(rho[k], omega, model.kappa_factor, model.unit_of_mu, model.spread)[1]
+        by_omega -= 1.5 * by_eta + by_mu
+        out[0, k] = (by_eta + by_mu / 6.0) / rho[k] + by_omega * omega_rho
+        out[1, k] = by_omega * omega_sigma
+
+
+@compiled
+def _second_derivatives(
+    start: int,
+    stop: int,
+    model: _Model,
+    rho: Floats,
+    sigma: Floats,
+    values: Floats,
+    potentials: Floats,
+    slopes: Floats,
+    out: Floats,
+) -> None:
+    """Here x_rho, x_rho_sigma and so on are the derivatives of ln x."""
+    for k in range(start, stop):
+        out[0, k] = out[1, k] = out[2, k] = 0.0
+        if values[0, k] == 0.0:
+            for i in range(len(values)):
+                slopes[0, i, k] = slopes[1, i, k] = 0.0
+            continue
+        inverse = 1.0 / rho[k]
+        omega, omega_rho, omega_sigma = _omega(rho[k], sigma[k], model.c)
+        gap_share = 1.0 - 4.0 * math.pi / 3.0 * rho[k] / omega**2
+        omega_rho_rho = 10.0 * gap_share * inverse**2 - 2.0 * omega_rho**2
+        omega_rho_sigma = -omega_sigma * (4.0 * inverse + 2.0 * omega_rho)
+        omega_sigma_sigma = model.c * (inverse**2 / omega) ** 2 - 2.0 * omega_sigma**2
+        _, filter_slope, filter_bend = _mu(rho[k], omega, model.kappa_factor, model.unit_of_mu, model.spread)
+        mu_rho, mu_sigma = inverse / 6.0 - omega_rho, -omega_sigma
+        for i in range(len(values)):
+            of_mu, bend = model.powers[i, 1] * filter_slope, model.powers[i, 1] * filter_bend
+            of_rho = model.powers[i, 0] + of_mu / 6.0
+            of_omega = model.powers[i, 2] - 1.5 * model.powers[i, 0] - of_mu
+            field_rho, field_sigma = of_rho * inverse + of_omega * omega_rho, of_omega * omega_sigma
+            slopes[0, i, k], slopes[1, i, k] = values[i, k] * field_rho, values[i, k] * field_sigma
+            by_field = potentials[i, k] * values[i, k]
+            out[0, k] += by_field * (field_rho**2 - of_rho * inverse**2 + of_omega * omega_rho_rho + bend * mu_rho**2)
+            out[1, k] += by_field * (field_rho * field_sigma + of_omega * omega_rho_sigma + bend * mu_rho * mu_sigma)
+            out[2, k] += by_field * (field_sigma**2 + of_omega * omega_sigma_sigma + bend * mu_sigma**2)

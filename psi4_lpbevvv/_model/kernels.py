@@ -30,14 +30,21 @@ COUPLINGS = _couplings()
 """M, (n, i, j): symmetric in i and j."""
 
 
-def effective_omega(kernel: str, mu: Floats, omega: Floats) -> Floats:
-    """What stands in the place of ω in the formula of vv10."""
-    return {"vv10": omega, "rvv10": 1.0 / mu, "equal_omega": np.ones_like(mu)}[kernel]
-
-
 def c6_coefficient(eta_integral: float) -> float:
     """C6 between two copies of the system, ¾(∫η)². The paper prints ⅜, which counts each pair once."""
     return -PAIR_PREFACTOR * eta_integral**2
+
+
+@compiled
+def pair_kernel(s: float, mu1: Floats, omega1: Floats, mu2: Floats, omega2: Floats) -> Floats:
+    """The vv10 kernel without its factor η₁η₂, (first point, second point)."""
+    out, roots = np.empty((len(mu1), len(mu2))), np.sqrt(omega2)
+    for i in range(len(mu1)):
+        x1, factor = s + mu1[i], PAIR_PREFACTOR * math.sqrt(omega1[i])
+        for j in range(len(mu2)):
+            x2 = s + mu2[j]
+            out[i, j] = factor * roots[j] / (x1 * x2 * (omega1[i] * x1 + omega2[j] * x2))
+    return out
 
 
 @compiled

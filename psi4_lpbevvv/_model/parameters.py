@@ -7,7 +7,7 @@ KERNELS = ("vvv", "vvv_raw", "equal_omega", "rvv10", "vv10")
 SEPARABLE_KERNELS = ("vvv", "vvv_raw")
 
 RANGE_SEPARATION = 1.0 / 3.0
-"""Of LPBEVVV's exchange. With b and C below it comes from the output of the author's program, Priroda 25."""
+"""Of LPBEVVV's exchange. Like b and C below, it is inferred from the results of the author's program, Priroda 25."""
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,8 @@ class Parameters:
     beta: float = 16.0
     alpha: float = 4.0
     rho_cutoff: float = 1e-8
+    outer_cutoff: float | None = None
+    """As in Psi4: points with less density than `rho_cutoff`, down to this, feel the others but are no sources."""
 
     def __post_init__(self) -> None:
         if self.kernel not in KERNELS:
@@ -30,6 +32,10 @@ class Parameters:
     @property
     def separable(self) -> bool:
         return self.kernel in SEPARABLE_KERNELS
+
+    @property
+    def lowest_density(self) -> float:
+        return self.rho_cutoff if self.outer_cutoff is None else min(self.rho_cutoff, self.outer_cutoff)
 
     @property
     def compensation(self) -> float:

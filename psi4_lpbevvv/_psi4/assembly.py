@@ -1,20 +1,23 @@
 """Putting a job's nonlocal term together from Psi4's molecule, bases, grids, threads and memory."""
 
+from dataclasses import replace
 from typing import Any
 
 from psi4 import core
 
-from .._model.elements import is_soft
-from .._summation import chosen, fitting, multilevel, summation_on_points
-from .._summation.interface import Summation
+from .._integrals.shells import Basis
+from .._model.parameters import Parameters
+from .._plan import Plan, Request, ShortOfMemoryError
+from .._summation import is_usual
+from .._support.memory import MIB
 from .._support.threads import Team, serial_blas
-from .._term import NonlocalTerm, Stopwatch, bytes_needed
+from .._term import NonlocalTerm, Quadrature, Stopwatch
 from . import bases, grids
 from .methods import Method
 from .options import Settings, as_validation_error
 
 _LARGEST_SHARE = 0.75  # Of Psi4's memory. Its own SCF can work from disk, and needs the rest.
-_MIB = 2**20
+_PSI4_OUTER_CUTOFF = 1e-12  # Psi4 applies DFT_VV10_RHO_CUTOFF to one point of a pair, and this to the other.
 
 
 class Assembly:
@@ -22,46 +25,55 @@ class Assembly:
 
     def __init__(self, method: Method, settings: Settings, orbital_basis: Any) -> None:
         self.method, self.settings, self.stopwatch = method, settings, Stopwatch()
-        parameters, molecule = settings.parameters, orbital_basis.molecule()
-        team = Team(core.get_num_threads())
+        parameters, team = settings.parameters, Team(core.get_num_threads())
+        # With the usual settings the points between the two cut-offs add nothing, and would only widen the mesh.
+        if method.uses_psi4_grid and (parameters.rho_cutoff > Parameters.rho_cutoff or not is_usual(parameters)):
+            parameters = replace(parameters, outer_cutoff=_PSI4_OUTER_CUTOFF)
+        names_basis = settings.fitting_basis and parameters.separable
+        request = Request(parameters, settings.algorithm or ("df" if names_basis else ""), settings.tolerance)
+        self._host = _Psi4Host(method, settings, orbital_basis, team)
         with self.stopwatch.stage("set-up"), serial_blas(), as_validation_error():
-            self.basis = bases.converted(orbital_basis)
-            self.fitting_basis = bases.fitting_basis(molecule, settings.fitting_basis) if settings.fitted else None
-            self.quadrature = grids.quadrature(molecule, orbital_basis, method.uses_psi4_grid, settings, team)
-        points = self.quadrature.grid.size
-        self.algorithm = "df" if settings.fitted else chosen(settings.algorithm, parameters, points, settings.tolerance)
-        self.bytes_needed = bytes_needed(points, self.basis.size, team.size)
-        allowed = _LARGEST_SHARE * core.get_memory()
-        if self.fitting_basis:
-            self.bytes_needed += fitting.bytes_needed(self.fitting_basis.basis.size, team.size)
-        elif self.algorithm == "fmm":
-            soft = any(map(is_soft, bases.atomic_numbers(molecule)))
-            with self.stopwatch.stage("set-up"), serial_blas():
-                meshes = multilevel.bytes_needed(parameters, settings.tolerance, self.basis.centres, team.size, soft)
-            if settings.algorithm or self.bytes_needed + meshes <= allowed:
-                self.bytes_needed += meshes
-            else:
-                self.algorithm = "direct"
-                core.print_out(f"  psi4_lpbevvv: {meshes / _MIB:.0f} MiB more memory would allow the faster fmm.\n")
-        if self.bytes_needed > allowed:
-            self._refuse_for_memory()
+            try:
+                memory = _LARGEST_SHARE * core.get_memory()
+                self.plan = Plan(request, bases.converted(orbital_basis), self._host, memory, team)
+            except ShortOfMemoryError as error:
+                raise MemoryError(_memory_advice(error)) from None
+        self.algorithm, self.bytes_needed = self.plan.algorithm, self.plan.bytes_needed
+        for note in self.plan.notes:
+            core.print_out(f"  psi4_lpbevvv: {note}\n")
+
+    @property
+    def fitting_basis_name(self) -> str:
+        return self._host.fitting_basis_name
 
     def term(self) -> NonlocalTerm:
         """Build the large parts."""
-        parameters, points, team = self.settings.parameters, self.quadrature.grid.points, Team(core.get_num_threads())
         with self.stopwatch.stage("set-up"), serial_blas():
-            summation: Summation
-            if self.fitting_basis:
-                summation = fitting.FittedSum(parameters.beta, self.fitting_basis.basis, points, team)
-            else:
-                summation = summation_on_points(self.algorithm, parameters, points, self.settings.tolerance, team)
-            return NonlocalTerm(parameters, self.basis, self.quadrature, summation, team, self.stopwatch)
+            return self.plan.term(Team(core.get_num_threads()), self.stopwatch)
 
-    def _refuse_for_memory(self) -> None:
-        leaner = {"df": "fmm, which stores no fitting matrices", "fmm": "direct, which stores no meshes"}
-        other_way = f", or set LPBEVVV_ALGORITHM to {leaner[self.algorithm]}" if self.algorithm in leaner else ""
-        raise MemoryError(
-            f"psi4_lpbevvv: the nonlocal term ({self.algorithm}) needs {self.bytes_needed / _MIB:.0f} MiB of Psi4's "
-            f"{core.get_memory() / _MIB:.0f} MiB. Raise the memory to at least "
-            f"{self.bytes_needed / _LARGEST_SHARE / _MIB + 1:.0f} MiB{other_way}."
-        )
+
+class _Psi4Host:
+    def __init__(self, method: Method, settings: Settings, orbital_basis: Any, team: Team) -> None:
+        self._like_psi4, self._settings, self._basis, self._team = method.uses_psi4_grid, settings, orbital_basis, team
+        self.fitting_basis_name = ""
+
+    def quadrature(self, fitted: bool, every_point: bool) -> Quadrature:
+        if not (self._like_psi4 or grids.sized_by_user()):
+            return grids.default_quadrature(self._basis.molecule(), fitted, self._team)
+        parameters = self._settings.parameters
+        thin = not (every_point or parameters.separable)
+        return grids.psi4_quadrature(self._basis, thin, is_usual(parameters), self._team)
+
+    def fitting_basis(self) -> Basis:
+        found = bases.fitting_basis(self._basis.molecule(), self._settings.fitting_basis)
+        self.fitting_basis_name = found.description
+        return found.basis
+
+
+def _memory_advice(error: ShortOfMemoryError) -> str:
+    other_way = ", or set LPBEVVV_ALGORITHM to fmm, which stores no fitting matrices" * (error.algorithm == "df")
+    return (
+        f"psi4_lpbevvv: the nonlocal term ({error.algorithm}) needs {error.bytes_needed / MIB:.0f} MiB of Psi4's "
+        f"{core.get_memory() / MIB:.0f} MiB. Raise the memory to at least "
+        f"{error.bytes_needed / _LARGEST_SHARE / MIB + 1:.0f} MiB{other_way}."
+    )

@@ -4,6 +4,7 @@ Psi4 does not say which atom a point belongs to, and the gradient needs to know.
 its orientation, and share out space ourselves.
 """
 
+import math
 from functools import cache
 from typing import Any
 
@@ -12,7 +13,7 @@ from psi4 import core
 
 from .._grid.atomic import pruned_grid, thinned
 from .._grid.blocks import blocked
-from .._grid.molecular import AtomicGrid, MolecularGrid
+from .._grid.molecular import REACH, AtomicGrid, Frame, MolecularGrid
 from .._support.arrays import Floats
 from .._support.threads import Team
 from .._term import Quadrature
@@ -21,39 +22,62 @@ from .bases import atomic_numbers, lone_atom
 
 _SIZE_OPTIONS = ("DFT_VV10_RADIAL_POINTS", "DFT_VV10_SPHERICAL_POINTS")
 _PLAIN = {"DFT_GRID_NAME": "", "DFT_RADIAL_SCHEME": "TREUTLER"}
+_CHEAPEST = {**_PLAIN, "DFT_NUCLEAR_SCHEME": "STRATMANN"}  # Psi4's other partitions cost N³.
 _CELL_SIZE_POWERS = {"TREUTLER": 0.5, "BECKE": 1.0}  # Of the atomic radius.
-_PROBE = (7, 14)
+_DEFAULT_SIZE, _PROBE = (50, 146), (7, 14)
+_LARGEST_PROBE = 12  # In atoms.
 
 
-def quadrature(molecule: Any, basis: Any, like_psi4: bool, settings: options.Settings, team: Team) -> Quadrature:
-    """Our pruned grid; or Psi4's VV10 grid, for a method that is to match Psi4 or a user who has sized it."""
-    if not (like_psi4 or any(map(options.changed, _SIZE_OPTIONS))):
-        grid = _assembled(molecule, {n: _default_grid(n, settings.fitted) for n in atomic_numbers(molecule)}, team)
-        return Quadrature(grid.grid, grid.response, False, "default, pruned")
+def sized_by_user() -> bool:
+    return any(map(options.changed, _SIZE_OPTIONS))
+
+
+def default_quadrature(molecule: Any, fitted: bool, team: Team) -> Quadrature:
+    """Our pruned grid."""
+    grid = _assembled(molecule, {n: _default_grid(n, fitted) for n in atomic_numbers(molecule)}, team, REACH)
+    return Quadrature(grid.grid, grid.nuclear_forces, False, "default, pruned", grid.nominal_size)
+
+
+def psi4_quadrature(basis: Any, thin: bool, local: bool, team: Team) -> Quadrature:
+    """Psi4's VV10 grid. It may be thinned in the cores, and on a large molecule its partition may be local."""
+    molecule = basis.molecule()
     radial, spherical = (core.get_option("SCF", name) for name in _SIZE_OPTIONS)
     if radial < 1:
         raise ValueError(f"{_SIZE_OPTIONS[0]} must be positive, not {radial}.")
     description = f"{radial} x {spherical}"
-    if _can_rebuild(molecule, team):
-        thin = not settings.parameters.separable and settings.algorithm != "direct"
-        grid = _assembled(molecule, _psi4_atoms(molecule, radial, spherical, thin), team)
-        return Quadrature(grid.grid, grid.response, True, description + ", thinned in the cores" * thin)
-    points, weights = _arrays(_psi4_grid(molecule, basis, radial, spherical))
-    return Quadrature(blocked(points, weights)[0], None, True, f"{description}, held fixed in gradients")
+    if not _can_rebuild(molecule, team):
+        grid = blocked(*_arrays(_psi4_grid(molecule, basis, radial, spherical)), team)[0]
+        nominal_size = molecule.natom() * radial * spherical
+        return Quadrature(grid, None, True, f"{description}, held fixed in gradients", nominal_size)
+    # Another partition shifts the energy by a share of the grid's own error, which on a coarse grid is too much.
+    fine = radial >= _DEFAULT_SIZE[0] and spherical >= _DEFAULT_SIZE[1]
+    reach = REACH if local and fine else math.inf
+    moving = _assembled(molecule, _psi4_atoms(molecule, radial, spherical, thin), team, reach)
+    description += ", thinned in the cores" * thin
+    return Quadrature(moving.grid, moving.nuclear_forces, True, description, moving.nominal_size)
 
 
 def _can_rebuild(molecule: Any, team: Team) -> bool:
-    """Whether our assembly gives Psi4's grid under the schemes now set: tried on a small one."""
+    """Whether our assembly gives Psi4's grid under the schemes now set: tried on a small one, for a few atoms."""
     if core.get_option("SCF", "DFT_GRID_NAME"):
         return False
-    ours = _assembled(molecule, _psi4_atoms(molecule, *_PROBE, thin=False), team, whole=True).grid
-    points, weights = _arrays(_psi4_grid(molecule, _boundless_basis(), *_PROBE))
-    centres = np.array(molecule.geometry())
+    sample = molecule if molecule.natom() <= _LARGEST_PROBE else _sample(tuple(sorted({*atomic_numbers(molecule)})))
+    ours = _assembled(sample, _psi4_atoms(sample, *_PROBE, thin=False), team, math.inf).grid
+    points, weights = _arrays(_psi4_grid(sample, _boundless_basis(), *_PROBE))
+    centres = np.array(sample.geometry())
 
     def integral(points: Floats, weights: Floats) -> float:
-        return sum(float(weights @ np.exp(-((points.T - centre - 0.4) ** 2).sum(axis=1))) for centre in centres[:32])
+        return sum(float(weights @ np.exp(-((points.T - centre - 0.4) ** 2).sum(axis=1))) for centre in centres)
 
-    return bool(np.isclose(integral(ours.points, ours.weights), integral(points, weights), rtol=1e-8))
+    return bool(np.isclose(integral(ours.points, ours.weights), integral(points, weights), rtol=1e-6))
+
+
+@cache
+def _sample(elements: tuple[int, ...]) -> Any:
+    """One atom of each element and two hydrogens, on a helix without any symmetry."""
+    turns = np.arange(len(elements) + 2.0)
+    helix = np.stack([2.0 * np.cos(1.3 * turns), 1.7 * np.sin(1.3 * turns), 0.9 * turns], axis=1)
+    return core.Molecule.from_arrays(geom=helix.ravel(), elez=[*elements, 1, 1], units="Bohr", fix_symmetry="c1")
 
 
 def _psi4_atoms(molecule: Any, radial: int, spherical: int, thin: bool) -> dict[int, AtomicGrid]:
@@ -67,12 +91,11 @@ def _psi4_atoms(molecule: Any, radial: int, spherical: int, thin: bool) -> dict[
     return atoms
 
 
-def _assembled(molecule: Any, atoms: dict[int, AtomicGrid], team: Team, whole: bool = False) -> MolecularGrid:
+def _assembled(molecule: Any, atoms: dict[int, AtomicGrid], team: Team, reach: float) -> MolecularGrid:
     numbers = atomic_numbers(molecule)
-    axes = np.array(_psi4_grid(molecule, _boundless_basis(), 1, 6, _PLAIN).orientation())
-    return MolecularGrid(
-        np.array(molecule.geometry()), np.array(numbers, float), axes, [atoms[n] for n in numbers], team, whole
-    )
+    axes = np.array(_psi4_grid(molecule, _boundless_basis(), 1, 6, _CHEAPEST).orientation())
+    frame = Frame(np.array(molecule.geometry()), np.array(numbers, float), axes)
+    return MolecularGrid(frame, [atoms[n] for n in numbers], team, reach)
 
 
 @cache

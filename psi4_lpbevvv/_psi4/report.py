@@ -4,9 +4,9 @@ from typing import Any
 
 from psi4 import core
 
+from .._functionals import LAIKOV, SABATINI, VYDROV
 from .._term import Build, NonlocalTerm
 from .assembly import Assembly
-from .methods import LAIKOV, SABATINI, VYDROV
 
 _KERNEL_CITATIONS = {"vvv": LAIKOV, "vvv_raw": LAIKOV, "equal_omega": LAIKOV, "rvv10": SABATINI, "vv10": VYDROV}
 
@@ -53,11 +53,11 @@ def _settings(assembly: Assembly) -> dict[str, object]:
     rows["Algorithm"] = assembly.algorithm.upper()
     if assembly.algorithm == "fmm":
         rows["Tolerance"] = f"{settings.tolerance:.1E}"
-    if assembly.fitting_basis:
-        rows["Auxiliary Basis"] = assembly.fitting_basis.description
-        rows["Auxiliary Functions"] = assembly.fitting_basis.basis.size
-    rows["Grid"] = assembly.quadrature.description
-    rows["Grid Points"] = int((assembly.quadrature.grid.weights != 0.0).sum())
+    if assembly.plan.fitting_basis:
+        rows["Auxiliary Basis"] = assembly.fitting_basis_name
+        rows["Auxiliary Functions"] = assembly.plan.fitting_basis.size
+    rows["Grid"] = assembly.plan.quadrature.description
+    rows["Grid Points"] = int((assembly.plan.quadrature.grid.weights != 0.0).sum())
     rows["Memory [MiB]"] = assembly.bytes_needed // 2**20 + 1
     rows["Threads"] = core.get_num_threads()
     return rows

@@ -1,16 +1,13 @@
-"""The ways to do the double sum, and the choice among them."""
+"""The ways to do the double sum, and where each can be trusted."""
 
 from .._model.parameters import SEPARABLE_KERNELS, Parameters, require_positive
-from .._support.arrays import Floats
-from .._support.threads import Team
-from .direct import direct_sum
-from .interface import Summation
-from .multilevel import MultilevelSum
 
 ALGORITHMS = ("df", "fmm", "direct")
 DEFAULT_TOLERANCE = 1e-7
 _TOLERANCES = (1e-9, 1e-3)
 _FINEST_FOR_PAIRS = 1e-7
+_SMALLEST_B = 3.0
+_USUAL_C = (0.003, 0.1)
 
 
 def require_algorithm(algorithm: str, parameters: Parameters) -> None:
@@ -30,16 +27,17 @@ def require_tolerance(name: str, value: object) -> float:
     return tolerance
 
 
-def chosen(requested: str, parameters: Parameters, points: int, tolerance: float) -> str:
-    """Direct or fmm: the one asked for, or else the faster. Only direct can beat the tables of vv10 and rvv10."""
-    if not parameters.separable and tolerance < _FINEST_FOR_PAIRS:
-        return "direct"
-    return requested or ("fmm" if points > (15_000 if parameters.separable else 60_000) else "direct")
+def is_usual(parameters: Parameters) -> bool:
+    """Whether b and C leave the kernel as wide as the mesh, the thinned cores and the local partition assume."""
+    return parameters.b >= _SMALLEST_B and _USUAL_C[0] <= parameters.c <= _USUAL_C[1]
 
 
-def summation_on_points(
-    algorithm: str, parameters: Parameters, points: Floats, tolerance: float, team: Team
-) -> Summation:
-    if algorithm == "fmm":
-        return MultilevelSum(parameters, points, tolerance, team)
-    return direct_sum(parameters, points, team)
+def obstacle_to_mesh(parameters: Parameters, tolerance: float) -> str | None:
+    """Why only the direct sum is accurate enough, if that is so."""
+    if parameters.separable:
+        return None
+    if tolerance < _FINEST_FOR_PAIRS:
+        return f"fmm does not reach a tolerance below {_FINEST_FOR_PAIRS:g} with this kernel"
+    if not is_usual(parameters):
+        return f"fmm is accurate only for b ≥ {_SMALLEST_B:g} and C from {_USUAL_C[0]:g} to {_USUAL_C[1]:g}"
+    return None

@@ -3,147 +3,187 @@
     p_i = Σ w b(r) q_i(r)      c_i = (S + λ)⁻¹ p_i      E6 = Σ_n Σ_ij M_nij c_iᵀ u⁽ⁿ⁾ c_j
 
 A small shift λ tames near-linear dependence. Unlike dropping functions, it keeps the energy smooth in the
-geometry. The potentials and forces are exact derivatives of this energy.
+geometry. The potentials, their response and the forces are exact derivatives of this energy.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from .._grid.blocks import BLOCK, is_empty
-from .._grid.collocation import Functions, Workspace, collocate, laid_out, nearby, workspace
+from .._grid.blocks import BLOCK, Grid, is_empty, task_count, task_range
+from .._grid.collocation import collocate, workspace
+from .._grid.neighbours import BasisOnGrid, nearby, placed
 from .._integrals import two_centre
 from .._integrals.shells import Basis
 from .._model.kernels import COUPLINGS
-from .._support.arrays import Floats, Ints, accumulator, aligned
+from .._support.arrays import Floats, Ints, scratch
+from .._support.atomics import tasks_from
 from .._support.jit import compiled
 from .._support.lines import LINE, add_scaled, load, store
 from .._support.threads import Team
-from .interface import Forces
+from .interface import Forces, Sources
 
 _SHIFT = 1e-8  # The functions have norms of order one.
 _TOLERANCE = 1e-8
 _ATOMS_AT_ONCE = 3  # Their values on a block stay in the second-level cache.
+_LANES = 4  # For each thread.
 
 
-def bytes_needed(functions: int, threads: int) -> int:
-    """The four matrices, and each thread's block of function values."""
-    return 8 * functions * (4 * functions + 4 * BLOCK * threads)
+def bytes_needed(basis: Basis, threads: int) -> int:
+    """The four matrices, and each thread's function values and projections."""
+    return 8 * (4 * basis.size**2 + threads * (4 * BLOCK * _rows(basis) + 32 * _LANES * basis.size))
+
+
+def _rows(basis: Basis) -> int:
+    return _ATOMS_AT_ONCE * int(np.bincount(basis.function_atoms).max())
+
+
+class _Fit(NamedTuple):
+    """Each is (member, function, field), for a batch of fields."""
+
+    coefficients: Floats
+    pulls: Floats  # u⁽ⁿ⁾ c M_n, with n as a further, first index.
+    dual: Floats  # The derivative of E6 in p.
 
 
 class FittedSum:
-    """The sum for the separable kernels. `points` is (3, point), in blocks."""
+    """The sum for the separable kernels."""
 
-    def __init__(self, beta: float, basis: Basis, points: Floats, team: Team) -> None:
-        self._beta, self._basis, self._points, self._team = beta, basis, points, team
-        self._functions = laid_out(basis, _TOLERANCE)
+    def __init__(self, beta: float, basis: Basis, grid: Grid, team: Team) -> None:
+        self._beta, self._basis, self._team = beta, basis, team
+        self._on_grid, self._rows, self._tasks = (
+            placed(basis, _TOLERANCE, grid, team),
+            _rows(basis),
+            task_count(grid.boxes),
+        )
         matrices = two_centre.matrices(basis, beta, team)
         metric, self._kernels = matrices[0], matrices[1:]
         metric[np.diag_indices_from(metric)] += _SHIFT
         self._metric = cho_factor(metric.T, lower=True, overwrite_a=True, check_finite=False)
-        self._parts = np.zeros(3)
 
-    def potentials(self, weights: Floats, fields: Floats) -> Floats:
-        dual = self._fit(np.multiply(weights, fields, out=aligned(*fields.shape)))[1]
-        out = accumulator(*fields.shape)
-        functions, lanes = self._functions, self._team.size
-        self._team.map(
-            lambda lane: _expand(lane, lanes, functions, self._points, fields[0], dual, workspace(functions, 0), out),
-            range(lanes),
-        )
-        return out
+    def potentials(self, sources: Sources) -> Floats:
+        self._sources = sources
+        self._last = self._fitted(sources.fields[None])
+        return self._expanded(self._last.dual)[0]  # type: ignore[no-any-return]
 
-    def forces(self, weights: Floats, fields: Floats) -> Forces:
-        sources = weights * fields
-        fit, dual = self._fit(sources)
-        on_points = accumulator(*self._points.shape)
-        functions, atoms = self._functions, self._basis.function_atoms
-        on_centres = self._team.sum_over_lanes(
-            lambda lane, lanes: _projection_forces(
-                lane, lanes, functions, atoms, self._points, sources, dual, workspace(functions, 1), on_points
-            )
-        )
+    def response(self, changes: Floats) -> Floats:
+        return self._expanded(self._fitted(changes).dual)
+
+    def forces(self) -> Forces:
+        fit, dual = self._last.coefficients[0], self._last.dual[0]
+        on_points = self._team.zeros(*self._on_grid.points.shape)
+        arguments = self._on_grid, self._rows, self._sources, dual, on_points
+        on_centres = np.sum(self._team.share(_projection_forces, self._tasks, *arguments), axis=0)
         left, right = np.array([fit] * 4), np.array([-dual, *(fit @ COUPLINGS)])
         return Forces(on_points, on_centres + two_centre.gradient(self._basis, self._beta, left, right, self._team))
 
     def parts(self) -> Floats:
-        return self._parts
+        return np.einsum("fi,nfi->n", self._last.coefficients[0], self._last.pulls[:, 0])  # type: ignore[no-any-return]
 
-    def _fit(self, sources: Floats) -> tuple[Floats, Floats]:
-        """The coefficients c, and the derivative of E6 in p: both (function, field)."""
-        functions = self._functions
-        projections = self._team.sum_over_lanes(
-            lambda lane, lanes: _project(lane, lanes, functions, self._points, sources, workspace(functions, 0))
-        )
-        fit = cho_solve(self._metric, projections, check_finite=False)
-        pulls = np.array(self._team.map(lambda kernel: (fit.T @ kernel).T, self._kernels)) @ COUPLINGS
-        self._parts = np.einsum("fi,nfi->n", fit, pulls)
-        return fit, np.ascontiguousarray(cho_solve(self._metric, 2.0 * pulls.sum(axis=0), check_finite=False))
+    def _fitted(self, fields: Floats) -> _Fit:
+        # The metric magnifies rounding, so the blocks go in fixed lanes, and the sum does not depend on timing.
+        lanes = _LANES * self._team.size
+        shares = np.empty((lanes, self._basis.size, len(fields), 4))
+        self._team.share(_project, lanes, self._on_grid, self._rows, self._sources, fields, shares)
+        fit = self._solved(shares.sum(axis=0))
+        flat = fit.reshape(len(fit), -1)
+        pulls = np.array(self._team.map(lambda kernel: (flat.T @ kernel).T.reshape(fit.shape), self._kernels))
+        pulls = pulls @ COUPLINGS[:, None]
+        dual = self._solved(2.0 * pulls.sum(axis=0))
+        return _Fit(*(np.ascontiguousarray(np.swapaxes(array, -3, -2)) for array in (fit, pulls, dual)))
+
+    def _solved(self, right: Floats) -> Floats:
+        return cho_solve(self._metric, right.reshape(len(right), -1), check_finite=False).reshape(right.shape)  # type: ignore[no-any-return]
+
+    def _expanded(self, dual: Floats) -> Floats:
+        out = self._team.zeros(len(dual), *self._sources.fields.shape)
+        self._team.share(_expand, self._tasks, self._on_grid, self._rows, self._sources.fields[0], dual, out)
+        return out
 
 
 # With only four fields, BLAS would have little to do but repack the wide operand, so these are plain loops.
 
 
 @compiled
-def _project(lane: int, lanes: int, basis: Functions, points: Floats, sources: Floats, w: Workspace) -> Floats:
-    out = np.zeros((len(w.functions), 4))
-    for block in range(lane, points.shape[1] // BLOCK, lanes):
-        if is_empty(sources[0], block):
-            continue
-        atoms, start = nearby(basis, points, block), block * BLOCK
-        q0, q1, q2, q3 = sources[0, start:], sources[1, start:], sources[2, start:], sources[3, start:]
-        for first in range(0, len(atoms), _ATOMS_AT_ONCE):
-            for f in range(collocate(basis, points, block, atoms[first : first + _ATOMS_AT_ONCE], w)):
-                s0 = s1 = s2 = s3 = 0.0
-                for p in range(BLOCK):
-                    value = w.values[0, f, p]
-                    s0, s1, s2, s3 = s0 + value * q0[p], s1 + value * q1[p], s2 + value * q2[p], s3 + value * q3[p]
-                for i, total in enumerate((s0, s1, s2, s3)):
-                    out[w.functions[f], i] += total
-    return out
+def _weighted(weights: Floats, fields: Floats, block: int, out: Floats) -> None:
+    for member, i in np.ndindex(len(fields), 4):
+        own_weights, field = weights[block * BLOCK :], fields[member, i, block * BLOCK :]
+        for p in range(BLOCK):
+            out[member, i, p] = own_weights[p] * field[p]
 
 
 @compiled
-def _expand(
-    lane: int, lanes: int, basis: Functions, points: Floats, eta: Floats, dual: Floats, w: Workspace, out: Floats
-) -> None:
+def _project(queue: Ints, basis: BasisOnGrid, rows: int, sources: Sources, fields: Floats, out: Floats) -> None:
+    work, q = workspace(basis.functions, rows, 0), scratch(len(fields) * 4 * BLOCK).reshape(-1, 4, BLOCK)
+    for lane in tasks_from(queue):
+        out[lane] = 0.0
+        for block in range(lane, len(basis.boxes), len(out)):
+            if is_empty(sources.fields[0], block):
+                continue
+            atoms = nearby(basis, block)
+            _weighted(sources.weights, fields, block, q)
+            for first in range(0, len(atoms), _ATOMS_AT_ONCE):
+                count = collocate(basis.functions, basis.points, block, atoms[first : first + _ATOMS_AT_ONCE], work)
+                for member in range(len(fields)):
+                    for f in range(count):
+                        s0 = s1 = s2 = s3 = 0.0
+                        for p in range(BLOCK):
+                            value = work.values[0, f, p]
+                            s0, s1 = s0 + value * q[member, 0, p], s1 + value * q[member, 1, p]
+                            s2, s3 = s2 + value * q[member, 2, p], s3 + value * q[member, 3, p]
+                        for i, total in enumerate((s0, s1, s2, s3)):
+                            out[lane, work.functions[f], member, i] += total
+
+
+@compiled
+def _expand(queue: Ints, basis: BasisOnGrid, rows: int, eta: Floats, dual: Floats, out: Floats) -> None:
     """The four potentials of a line of points stay in registers while the functions go by."""
-    size = out.shape[1]
-    for block in range(lane, size // BLOCK, lanes):
-        if is_empty(eta, block):
-            continue
-        atoms = nearby(basis, points, block)
-        for first in range(0, len(atoms), _ATOMS_AT_ONCE):
-            count = collocate(basis, points, block, atoms[first : first + _ATOMS_AT_ONCE], w)
-            for p in range(0, BLOCK, LINE):
-                at = block * BLOCK + p
-                v0, v1, v2, v3 = load(out, at), load(out, at + size), load(out, at + 2 * size), load(out, at + 3 * size)
-                for f in range(count):
-                    g, values = np.uint64(w.functions[f]), load(w.values, f * BLOCK + p)
-                    v0, v1 = add_scaled(v0, dual[g, 0], values), add_scaled(v1, dual[g, 1], values)
-                    v2, v3 = add_scaled(v2, dual[g, 2], values), add_scaled(v3, dual[g, 3], values)
-                store(out, at, v0)
-                store(out, at + size, v1)
-                store(out, at + 2 * size, v2)
-                store(out, at + 3 * size, v3)
+    work, size = workspace(basis.functions, rows, 0), out.shape[2]
+    for task in tasks_from(queue):
+        begin, end = task_range(basis.boxes, task)
+        for block in range(begin, end):
+            if is_empty(eta, block):
+                continue
+            atoms = nearby(basis, block)
+            for first in range(0, len(atoms), _ATOMS_AT_ONCE):
+                count = collocate(basis.functions, basis.points, block, atoms[first : first + _ATOMS_AT_ONCE], work)
+                for member in range(len(dual)):
+                    for p in range(0, BLOCK, LINE):
+                        at = 4 * member * size + block * BLOCK + p
+                        v0, v1 = load(out, at, LINE), load(out, at + size, LINE)
+                        v2, v3 = load(out, at + 2 * size, LINE), load(out, at + 3 * size, LINE)
+                        for f in range(count):
+                            g, line = np.uint64(work.functions[f]), load(work.values, f * BLOCK + p, LINE)
+                            v0, v1 = add_scaled(v0, dual[member, g, 0], line), add_scaled(v1, dual[member, g, 1], line)
+                            v2, v3 = add_scaled(v2, dual[member, g, 2], line), add_scaled(v3, dual[member, g, 3], line)
+                        store(out, at, v0)
+                        store(out, at + size, v1)
+                        store(out, at + 2 * size, v2)
+                        store(out, at + 3 * size, v3)
 
 
 @compiled
 def _projection_forces(
-    lane: int, lanes: int, basis: Functions, atoms: Ints, points: Floats, sources: Floats, dual: Floats,
-    w: Workspace, on_points: Floats,
-) -> Floats:  # fmt: skip
-    on_centres = np.zeros((len(basis.centres), 3))
-    for block in range(lane, points.shape[1] // BLOCK, lanes):
-        start = block * BLOCK
-        q0, q1, q2, q3 = sources[0, start:], sources[1, start:], sources[2, start:], sources[3, start:]
-        for f in range(collocate(basis, points, block, nearby(basis, points, block), w)):
-            g = w.functions[f]
-            d0, d1, d2, d3 = dual[g, 0], dual[g, 1], dual[g, 2], dual[g, 3]
-            for axis in range(3):
-                pushed, total = on_points[axis, start:], 0.0
-                for p in range(BLOCK):
-                    force = (d0 * q0[p] + d1 * q1[p] + d2 * q2[p] + d3 * q3[p]) * w.values[1 + axis, f, p]
-                    pushed[p] += force
-                    total += force
-                on_centres[atoms[g], axis] -= total
+    queue: Ints, basis: BasisOnGrid, rows: int, sources: Sources, dual: Floats, on_points: Floats
+) -> Floats:
+    work, q = workspace(basis.functions, rows, 1), scratch(4 * BLOCK).reshape(1, 4, BLOCK)
+    on_centres = np.zeros(basis.functions.centres.shape)
+    for task in tasks_from(queue):
+        begin, end = task_range(basis.boxes, task)
+        for block in range(begin, end):
+            if is_empty(sources.fields[0], block):
+                continue
+            atoms = nearby(basis, block)
+            _weighted(sources.weights, sources.fields.reshape(1, 4, -1), block, q)
+            for first in range(len(atoms)):
+                for f in range(collocate(basis.functions, basis.points, block, atoms[first : first + 1], work)):
+                    d0, d1, d2, d3 = dual[work.functions[f]]
+                    for axis in range(3):
+                        pushed, total = on_points[axis, block * BLOCK :], 0.0
+                        for p in range(BLOCK):
+                            strength = d0 * q[0, 0, p] + d1 * q[0, 1, p] + d2 * q[0, 2, p] + d3 * q[0, 3, p]
+                            pushed[p] += strength * work.values[1 + axis, f, p]
+                            total += strength * work.values[1 + axis, f, p]
+                        on_centres[atoms[first], axis] -= total
     return on_centres

@@ -1,11 +1,17 @@
 """What the summations have in common: weighted sources in, potentials out."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
-import numpy as np
+from .._support.arrays import Floats
 
-from .._support.arrays import Floats, Ints
+
+class Sources(NamedTuple):
+    """What each point brings to the sum. The `fields`, (field, point), are zero at a point without density."""
+
+    weights: Floats
+    fields: Floats
+    rho: Floats
 
 
 @dataclass(frozen=True)
@@ -17,18 +23,16 @@ class Forces:
 
 
 class Summation(Protocol):
-    """The double sum over a fixed set of points. `fields` is (field, point), and zero at empty points."""
+    """The double sum over a fixed set of points. All else refers to the sources of the last call of potentials()."""
 
-    def potentials(self, weights: Floats, fields: Floats) -> Floats:
+    def potentials(self, sources: Sources) -> Floats:
         """P, (field, point), such that δE6 = Σ weights · P · δfields."""
 
-    def forces(self, weights: Floats, fields: Floats) -> Forces:
+    def response(self, changes: Floats) -> Floats:
+        """The changes in P for a batch of changes in the fields, both (trial, field, point)."""
+
+    def forces(self) -> Forces:
         """The explicit dependence of E6 on the geometry."""
 
     def parts(self) -> Floats:
-        """The r⁻⁶, r⁻⁸ and r⁻¹⁰ parts of the last E6 of a separable kernel."""
-
-
-def occupied(fields: Floats) -> Ints:
-    """The points that have any density."""
-    return np.flatnonzero(fields[0] > 0.0)
+        """The r⁻⁶, r⁻⁸ and r⁻¹⁰ parts of E6 for a separable kernel."""

@@ -5,20 +5,24 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from .jit import compiled
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 
 
 def aligned(*shape: int) -> Floats:
     """An empty array that starts on a cache line; a vector that straddles two lines costs double."""
-    size = math.prod(shape)
-    memory = np.empty(size + 8)
-    skip = -memory.ctypes.data % 64 // 8
-    return memory[skip : skip + size].reshape(shape)
+    return _on_a_cache_line(np.empty(math.prod(shape) + 8)).reshape(shape)
 
 
-def accumulator(*shape: int) -> Floats:
-    """Aligned zeros to add to. Those of np.zeros share one page until written, and each copy interrupts all threads."""
-    out = aligned(*shape)
-    out.fill(0.0)
-    return out
+@compiled
+def scratch(size: int) -> Floats:
+    """The same for compiled code, in one dimension."""
+    return _on_a_cache_line(np.empty(size + 8))
+
+
+@compiled
+def _on_a_cache_line(memory: Floats) -> Floats:
+    skip = -np.int64(memory.ctypes.data) % 64 // 8
+    return memory[skip : skip + len(memory) - 8]

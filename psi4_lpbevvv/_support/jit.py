@@ -1,9 +1,12 @@
 """The one way in which this package compiles a function."""
 
 import os
+import re
 import stat
 import tempfile
+import zlib
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -17,6 +20,8 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "cont
 
 def compiled(function: Function) -> Function:
     """Compile on first use, release the GIL, and keep the machine code on disk where that is possible."""
+    # Numba renews its cache only when the function's own file changes, but the code of what it calls is in there too.
+    function.__qualname__ += f"_{_fingerprint(Path(function.__code__.co_filename)):08x}"
     try:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # Neither the installation nor the home folder is writable.
@@ -35,6 +40,21 @@ def inlined(function: Function) -> Function:
     Inside a hot loop, pass it scalars only: an array argument is reference-counted, which defeats the vectoriser.
     """
     return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
+
+
+@cache
+def _fingerprint(path: Path) -> int:
+    """A checksum of a module and of all that it imports from this package."""
+    try:
+        source = path.read_bytes()
+    except OSError:  # A package's folder, or an installation without sources.
+        return 0
+    checksum = zlib.crc32(source)
+    for dots, module, names in re.findall(r"^from (\.+)([\w.]*) import ([\w, ]*)", source.decode(), re.MULTILINE):
+        base = path.parents[len(dots) - 1].joinpath(*module.split("."))
+        for imported in [base / name.strip() for name in names.split(",")] if base.is_dir() else [base]:
+            checksum = zlib.crc32(_fingerprint(imported.with_suffix(".py")).to_bytes(4, "big"), checksum)
+    return checksum
 
 
 def _private_temporary_folder() -> str | None:

@@ -15,6 +15,10 @@ from typing import TypeVar
 import scipy.linalg  # noqa: F401  Loads the BLAS that Numba calls, so that the controller sees it.
 from threadpoolctl import ThreadpoolController
 
+from .arrays import Floats, aligned
+from .atomics import new_queue
+
+_ELEMENTS_PER_TASK = 1 << 18
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
@@ -57,12 +61,23 @@ class Team:
         edges = sorted({count * piece // pieces for piece in range(pieces + 1)}) if count else []
         return self.map(lambda piece: function(edges[piece], edges[piece + 1]), range(len(edges) - 1))
 
-    def sum_over_lanes(self, function: Callable[[int, int], Value]) -> Value:
-        """Add up function(lane, lanes), with one lane a thread: for results too large to hold one a task."""
-        first, *others = self.map(lambda lane: function(lane, self.size), range(self.size))
-        for other in others:
-            first += other  # type: ignore[operator]
-        return first
+    def share(self, kernel: Callable[..., Value], tasks: int, *arguments: object) -> list[Value]:
+        """Run kernel(queue, *arguments) on each thread. It takes its tasks from the queue, and never needs the GIL."""
+        queue = new_queue(tasks)
+        return self.map(lambda _: kernel(queue, *arguments), range(max(1, min(self.size, tasks))))
+
+    def zeros(self, *shape: int) -> Floats:
+        """Aligned zeros to add to.
+
+        Those of np.zeros share one page until they are written, and each copy of it interrupts all threads.
+        """
+        out = aligned(*shape)
+        flat = out.reshape(-1)
+        if len(flat) < _ELEMENTS_PER_TASK:
+            flat.fill(0.0)
+        else:
+            self.over_ranges(lambda start, stop: flat[start:stop].fill(0.0), len(flat), _ELEMENTS_PER_TASK)
+        return out
 
 
 class _BlasUsers:

@@ -3,11 +3,13 @@
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
+from hypothesis import given
 
-from models import KERNELS, cloud, paper_e6
+from models import KERNELS, cloud, paper_e6, promolecule, quick, seeds, slope
 from psi4_lpbevvv import nonlocal_correlation
 
 NAMES = ("points", "weights", "rho", "sigma")
@@ -82,11 +84,62 @@ def test_bad_arrays_are_named(name, spoil, message):
         ({"alpha": "four"}, "alpha must be a positive"),
         ({"tolerance": 1e-15}, "between"),
         ({"threads": 0}, "threads"),
+        ({"delta_rho": GOOD["rho"]}, "Give both"),
+        ({"delta_rho": GOOD["rho"], "delta_sigma": [GOOD["rho"]]}, "same shape"),
+        ({"delta_rho": GOOD["rho"][1:], "delta_sigma": GOOD["rho"][1:]}, "same shape"),
+        ({"delta_rho": GOOD["rho"] * np.nan, "delta_sigma": GOOD["rho"]}, "delta_rho has NaN"),
     ],
 )
 def test_bad_arguments_are_named(change, message):
     with pytest.raises(ValueError, match=message):
         nonlocal_correlation(**{**GOOD, **change})
+
+
+@each_algorithm
+@pytest.mark.parametrize("kernel", KERNELS)
+@quick(3)
+@given(seed=seeds)
+def test_response_is_the_derivative_of_the_potentials(algorithm, kernel, seed):
+    points, weights, rho, sigma = cloud(seed)
+    of_rho, of_sigma = np.random.default_rng(seed).normal(size=(2, 2, len(rho))) * np.array([[rho], [sigma]])
+    run = partial(nonlocal_correlation, points, weights, kernel=kernel, algorithm=algorithm)
+
+    def potentials(t):
+        result = run(rho + t * of_rho[1], sigma + t * of_sigma[1])
+        return np.array([rho * result.v_rho, sigma * result.v_sigma])
+
+    batch = run(rho, sigma, delta_rho=of_rho, delta_sigma=of_sigma)
+    found, expected = np.array([rho * batch.delta_v_rho[1], sigma * batch.delta_v_sigma[1]]), slope(potentials, 1e-4)
+    assert np.linalg.norm(found - expected) < 1e-6 * np.linalg.norm(expected)
+    single = run(rho, sigma, delta_rho=of_rho[1], delta_sigma=of_sigma[1])
+    np.testing.assert_allclose(single.delta_v_rho, batch.delta_v_rho[1], rtol=1e-9)
+
+
+SCATTERED = """
+import resource, sys
+sys.modules["psi4"] = None
+import numpy as np
+from psi4_lpbevvv import nonlocal_correlation
+points, *rest = np.load(sys.argv[1]).values()
+nonlocal_correlation(points, *rest, sys.argv[2], "fmm", threads=1)  # Libraries and kernels load before the cap.
+in_use = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (in_use + 300 * 2**20,) * 2)
+default, direct = (nonlocal_correlation(53 * points, *rest, sys.argv[2], way, threads=1) for way in (None, "direct"))
+assert default.e6 == direct.e6
+try:
+    nonlocal_correlation(53 * points, *rest, sys.argv[2], "fmm", threads=1)
+except MemoryError as error:
+    print(error)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize("kernel", ["vvv", "vv10"])
+def test_points_in_picometres_under_a_cap_on_memory(kernel, tmp_path):
+    centres = [(2.6 * np.cos(angle), 2.6 * np.sin(angle), 0.3 * angle) for angle in np.arange(6) * np.pi / 3]
+    np.savez(tmp_path / "arrays.npz", *promolecule(centres, radial=38, degree=17))
+    command = [sys.executable, "-c", SCATTERED, tmp_path / "arrays.npz", kernel]
+    assert "check the units" in subprocess.run(command, capture_output=True, text=True, check=True).stdout
 
 
 def test_concurrent_callers_do_not_disturb_each_other():

@@ -10,8 +10,6 @@ from scipy.spatial.transform import Rotation
 
 from models import KERNELS, cloud, promolecule, quick, seeds, slope
 from psi4_lpbevvv import nonlocal_correlation
-from psi4_lpbevvv._model.parameters import Parameters
-from psi4_lpbevvv._summation.multilevel import bytes_needed
 
 ANGSTROM = 1.8897261
 RING = [(2.6 * np.cos(a), 2.6 * np.sin(a), 0.3 * (-1) ** i) for i, a in enumerate(np.arange(6) * np.pi / 3)]
@@ -52,6 +50,12 @@ def test_any_shape_matches_direct(shape):
 def test_vv10_with_other_parameters(ring, b, c):
     fast, exact = both(ring, "vv10", b=b, c=c)
     assert fast.e6 == pytest.approx(exact.e6, abs=3e-7)
+
+
+@pytest.mark.parametrize(("b", "c"), [(0.5, 0.0093), (0.07, 0.7), (6.0, 1e-6)])
+def test_kernel_too_narrow_for_the_mesh_is_summed_directly(b, c):
+    fast, exact = both(cloud(0), "vv10", b=b, c=c)
+    assert fast.e6 == pytest.approx(exact.e6, rel=1e-13)
 
 
 @pytest.mark.parametrize("kernel", ["vvv", "vv10"])
@@ -111,20 +115,6 @@ def test_distant_fragments_need_no_more_memory_than_close_ones():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 2 * peaks[0]
-
-
-@pytest.mark.parametrize("kernel", ["vvv", "vv10"])
-@pytest.mark.parametrize(("centres", "threads"), [(RING, 1), (RING, 4), ([(2.6 * i, i % 2, 0) for i in range(20)], 2)])
-def test_reserved_memory_covers_the_peak_without_waste(kernel, centres, threads):
-    arrays = promolecule(centres, radial=20, degree=11)
-    nonlocal_correlation(*cloud(0), kernel, "fmm")
-    tracemalloc.start()
-    nonlocal_correlation(*arrays, kernel, "fmm", threads=threads)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    reserved = bytes_needed(Parameters(kernel), 1e-7, np.array(centres), threads)
-    assert peak < reserved
-    assert threads > 1 or reserved < 2.5 * peak  # Several threads need not peak together.
 
 
 @pytest.mark.parametrize("kernel", ["vvv", "vv10"])

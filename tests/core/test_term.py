@@ -11,8 +11,9 @@ from psi4_lpbevvv._grid.orbitals import OrbitalsOnGrid
 from psi4_lpbevvv._integrals.harmonics import angular_parts
 from psi4_lpbevvv._integrals.shells import Basis, Shell
 from psi4_lpbevvv._model.parameters import Parameters
-from psi4_lpbevvv._summation import summation_on_points
+from psi4_lpbevvv._summation.direct import direct_sum
 from psi4_lpbevvv._summation.fitting import FittedSum
+from psi4_lpbevvv._summation.multilevel import MultilevelSum
 from psi4_lpbevvv._term import NonlocalTerm, Quadrature, Stopwatch
 
 CENTRES = np.array([[0.0, 0.1, 0.0], [2.1, 0.3, -0.4], [-0.9, 2.4, 0.7], [0.8, -1.1, 4.6]])
@@ -22,14 +23,17 @@ SUMS = [("df", "vvv"), ("df", "vvv_raw"), ("fmm", "vvv"), ("fmm", "vv10"), ("fmm
 SUMS += [("direct", kernel) for kernel in KERNELS]
 
 
-def term(algorithm, kernel, centres=CENTRES, on_grid=False, fitting=FITTING, **size):
+def term(algorithm, kernel, centres=CENTRES, on_grid=False, fitting=FITTING, memory=np.inf, **size):
     parameters, grid = Parameters(kernel), molecular_grid(centres, **{"radial": 12, "degree": 7, **size})
     if algorithm == "df":
-        summation = FittedSum(parameters.beta, Basis(centres, [fitting] * len(centres)), grid.grid.points, TEAM)
+        summation = FittedSum(parameters.beta, Basis(centres, [fitting] * len(centres)), grid.grid, TEAM)
+    elif algorithm == "fmm":
+        summation = MultilevelSum(parameters, grid.grid.points, 1e-7, TEAM, memory)
     else:
-        summation = summation_on_points(algorithm, parameters, grid.grid.points, 1e-7, TEAM)
-    quadrature = Quadrature(grid.grid, grid.response, on_grid, "")
-    return NonlocalTerm(parameters, Basis(centres, [SHELLS] * len(centres)), quadrature, summation, TEAM, Stopwatch())
+        summation = direct_sum(parameters, grid.grid.points, TEAM)
+    quadrature = Quadrature(grid.grid, grid.nuclear_forces, on_grid, "", grid.nominal_size)
+    basis = Basis(centres, [SHELLS] * len(centres))
+    return NonlocalTerm(parameters, basis, quadrature, summation, TEAM, Stopwatch(), trials_at_once=2)
 
 
 def density_matrix(size=40):
@@ -53,6 +57,61 @@ def test_gradient_is_the_derivative_of_the_energy_with_the_grid_moving(algorithm
     expected = slope(lambda t: term(algorithm, kernel, CENTRES + t * move, on_grid).build(matrix).energy, 2e-4)
     assert np.vdot(gradient, move) == pytest.approx(expected, abs=1e-7)
     assert np.abs(gradient.sum(axis=0)).max() < (1e-6 if algorithm == "fmm" else 1e-9)  # The mesh stays put.
+
+
+def rotated(matrix, random):
+    """A change that keeps the density positive, as one of the orbitals does."""
+    mixing = random.normal(size=matrix.shape) * 0.1
+    return mixing @ matrix + matrix @ mixing.T
+
+
+@pytest.mark.parametrize(("algorithm", "kernel"), [*SUMS, ("fmm", "vvv_raw"), ("fmm", "equal_omega")])
+@quick(2)
+@given(seed=seeds)
+def test_response_is_the_derivative_of_the_fock_matrix_and_is_symmetric(algorithm, kernel, seed):
+    nonlocal_term, matrix, random = term(algorithm, kernel), density_matrix(), np.random.default_rng(seed)
+    changes = np.array([rotated(matrix, random) for _ in range(3)])
+    found = nonlocal_term.response(matrix, changes)
+    step = 1e-6 * changes[2]
+    expected = (nonlocal_term.build(matrix + step).fock - nonlocal_term.build(matrix - step).fock) / 2e-6
+    assert np.linalg.norm(found[2] - expected) < 1e-6 * np.linalg.norm(expected)
+    products = np.einsum("afg,bfg->ab", changes, found)
+    np.testing.assert_allclose(products, products.T, atol=1e-9 * np.abs(products).max())
+
+
+def test_response_sees_only_the_symmetric_part_and_leaves_its_input_alone():
+    nonlocal_term, matrix = term("direct", "vv10"), density_matrix()
+    change = np.random.default_rng(4).normal(size=matrix.shape) @ matrix
+    changes = np.array([change, change.T, change - change.T])
+    found = nonlocal_term.response(matrix, changes)
+    np.testing.assert_allclose(found[0], found[1], atol=1e-13)
+    assert found[0].any()
+    assert not found[2].any()
+    np.testing.assert_array_equal(changes[0], change)
+
+
+def test_short_memory_gives_the_same_results_in_batches():
+    whole, matrix = term("fmm", "vv10"), density_matrix()
+    whole.build(matrix)
+    batched = term("fmm", "vv10", memory=whole.summation._mesh.layout.most_bytes / 2)
+    change = rotated(matrix, np.random.default_rng(5))[None]
+    assert batched.build(matrix).e6 == pytest.approx(whole.build(matrix).e6, abs=5e-8)
+    assert len(whole.summation._mesh.batches) == 1 < len(batched.summation._mesh.batches) - 2
+    np.testing.assert_allclose(batched.build(matrix).fock, whole.build(matrix).fock, atol=5e-8)
+    np.testing.assert_allclose(batched.gradient(matrix), whole.gradient(matrix), atol=5e-8)
+    np.testing.assert_allclose(batched.response(matrix, change), whole.response(matrix, change), atol=5e-7)
+
+
+@pytest.mark.parametrize("algorithm", ["df", "fmm", "direct"])
+def test_gradient_reuses_the_last_evaluation_only_for_the_same_density(algorithm, monkeypatch):
+    nonlocal_term, matrix, sums = term(algorithm, "vvv"), density_matrix(), []
+    potentials = nonlocal_term.summation.potentials
+    monkeypatch.setattr(nonlocal_term.summation, "potentials", lambda sources: sums.append(1) or potentials(sources))
+    nonlocal_term.build(matrix)
+    nonlocal_term.gradient(matrix.copy())
+    assert len(sums) == 1
+    matrix *= 1.1
+    np.testing.assert_allclose(nonlocal_term.gradient(matrix), term(algorithm, "vvv").gradient(matrix), atol=1e-11)
 
 
 def test_fmm_gradient_of_a_slanted_chain_is_in_the_callers_frame():
@@ -87,7 +146,7 @@ def test_density_on_the_grid_against_plain_evaluation(seed, pure, definite):
     basis = Basis(CENTRES[:2] * 4, [shells] * 2, pure)
     orbitals = random.normal(size=(basis.size, 3))
     matrix = (orbitals * ([1, 1, 1] if definite else [1, -1, 1])) @ orbitals.T
-    grid, _ = blocked(random.normal(size=(3, 700)) * 5, np.ones(700))
+    grid, _ = blocked(random.normal(size=(3, 700)) * 5, np.ones(700), TEAM)
 
     def rho(points):
         values = []
@@ -109,7 +168,7 @@ def test_density_on_the_grid_against_plain_evaluation(seed, pure, definite):
 def test_blocking_keeps_every_point_once(seed, count, distinct):
     random = np.random.default_rng(seed)
     points, weights = random.integers(0, distinct, (3, count)).astype(float), 1.0 + np.arange(count)
-    grid, order = blocked(points, weights)
+    grid, order = blocked(points, weights, TEAM)
     assert grid.size % BLOCK == 0
     assert sorted(grid.weights[grid.weights > 0]) == list(weights)
     np.testing.assert_array_equal(grid.points, points[:, order])

@@ -9,5 +9,5 @@ from .separable import SeparableSum
 
 
 def direct_sum(parameters: Parameters, points: Floats, team: Team) -> Summation:
-    """The O(N²) sum, for all four kernels. `points` is (3, point)."""
-    return SeparableSum(parameters.beta, points, team) if parameters.separable else PairSum(parameters, points, team)
+    """The O(N²) sum, for all kernels. `points` is (3, point)."""
+    return SeparableSum(parameters.beta, points, team) if parameters.separable else PairSum(points, team)

@@ -1,143 +1,192 @@
-"""Every pair of points, for vv10 and rvv10. A pair is visited once and serves both of its points.
+"""Pairs of points, one by one, for vv10, rvv10 and equal_omega. A pair is visited once and serves both points.
 
-A tile is flat, so that LLVM can tell its rows apart: x, y, z, wρ, κ, ω, and the three sums that its points collect.
-The other kernels are vv10 with another ω.
+The points are *chosen* or *other*, and a pair counts if it has a chosen point. The direct sum chooses all. The
+multilevel sum chooses the atomic cores, and gives a switch that fades the kernel out within a few bohr.
 """
 
-from collections.abc import Callable
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._model.kernels import PAIR_PREFACTOR, effective_omega
-from ..._model.parameters import Parameters
-from ..._support.arrays import Floats, Ints, aligned
+from ..._grid.blocks import BLOCK, bounding_boxes, enclosing_box, in_blocks, squared_gap
+from ..._model.kernels import PAIR_PREFACTOR
+from ..._support.arrays import Floats, Ints, aligned, scratch
+from ..._support.atomics import acquire, new_locks, release, tasks_from
 from ..._support.jit import compiled
 from ..._support.threads import Team
-from ..interface import Forces, occupied
-from .tiles import TILE, tiled
+from ..interface import Forces, Sources
+from . import pair_loops
+from .pair_loops import CHANGES, FIELDS, FORCES, NO_SWITCH, POTENTIALS, RESPONSE, ROWS, SUMS, Switch
 
-_X, _Y, _Z, _CHARGE, _KAPPA, _OMEGA, _FIRST, _SECOND, _THIRD = range(0, 9 * TILE, TILE)
-_EMPTY_POINT = (0.0, 0.0, 0.0, 0.0, 1.0, 1.0, 0.0, 0.0, 0.0)
-_TARGETS, _SOURCES = 16, 8  # The tiles of one task.
-_Loop = Callable[[Floats, Floats, Floats], None]
+_BLOCKS_PER_TASK = 4
+_BLOCKS_PER_CALL = 256  # For each thread. Between two calls, Python can be interrupted.
+
+
+class _Blocks(NamedTuple):
+    """Compact blocks of points."""
+
+    points: Floats
+    members: Ints  # Which of the sources each point is; −1 for those that fill up a block.
+    boxes: Floats
+
+
+class _Job(NamedTuple):
+    """What all tasks of one sum share."""
+
+    wanted: int
+    switch: Switch
+    sources: Sources
+    change: Floats
+    boxes: Floats  # Of the chosen blocks.
+    chosen: Floats  # Their tiles.
+    locks: Ints
 
 
 class PairSum:
-    def __init__(self, parameters: Parameters, points: Floats, team: Team) -> None:
-        self._kernel, self._points, self._team = parameters.kernel, points, team
+    """Every pair of points. `points` is (3, point)."""
 
-    def potentials(self, weights: Floats, fields: Floats) -> Floats:
-        out, active = np.zeros_like(fields), occupied(fields)
-        self.add_potentials(weights, fields, active, active[:0], out)
+    def __init__(self, points: Floats, team: Team) -> None:
+        self._points, self._team = points, team
+
+    def potentials(self, sources: Sources) -> Floats:
+        active = np.flatnonzero(sources.fields[0])
+        self._sources, self._pairs = sources, Pairs(self._points, active, active[:0], NO_SWITCH, self._team)
+        out = self._team.zeros(*sources.fields.shape)
+        self._pairs.add_potentials(sources, out)
+        self._potentials = out
         return out
 
-    def forces(self, weights: Floats, fields: Floats) -> Forces:
-        out, active = np.zeros(self._points.shape), occupied(fields)
-        self.add_forces(weights, fields, active, active[:0], out)
+    def response(self, changes: Floats) -> Floats:
+        out = self._team.zeros(*changes.shape)
+        self._pairs.add_response(self._sources, changes, out)
+        add_own_response(self._sources, self._potentials, changes, out, self._team)
+        return out
+
+    def forces(self) -> Forces:
+        out = self._team.zeros(*self._points.shape)
+        self._pairs.add_forces(self._sources, out)
         return Forces(out)
 
     def parts(self) -> Floats:
         raise ValueError("Only a separable kernel has parts.")
 
-    def add_potentials(self, weights: Floats, fields: Floats, chosen: Ints, others: Ints, out: Floats) -> None:
-        """Add the potentials of every pair of these points, except the pairs of two `others`."""
-        members = np.concatenate([chosen, others])
-        rows = self._rows(weights, fields, members)
-        eta, mu, omega = fields[0, members], fields[1, members], rows[5]
-        sums = self._sums(_potential_loop, rows, len(chosen))
-        plain, by_kappa, by_omega = 2.0 * PAIR_PREFACTOR * omega * np.sqrt(omega) * sums
-        out[0, members] += plain
-        out[1, members] -= eta * omega * by_kappa
-        through_omega = eta * (1.5 * plain / omega - by_omega - mu * by_kappa)
-        if self._kernel == "vv10":
-            out[2, members] += through_omega
-        elif self._kernel == "rvv10":
-            out[1, members] -= through_omega / mu**2
 
-    def add_forces(self, weights: Floats, fields: Floats, chosen: Ints, others: Ints, out: Floats) -> None:
-        """Add the derivatives, in the points, of the energy of the same pairs."""
-        members = np.concatenate([chosen, others])
-        rows = self._rows(weights, fields, members)
-        out[:, members] -= 4.0 * PAIR_PREFACTOR * self._sums(_force_loop, rows, len(chosen))
+class Pairs:
+    """The pairs of some points that have a chosen one, weighted by a switch. Results are added to `out`."""
 
-    def _rows(self, weights: Floats, fields: Floats, members: Ints) -> Floats:
-        eta, mu, omega = fields[:, members]
-        omega = effective_omega(self._kernel, mu, omega)
-        return np.array([*self._points[:, members], weights[members] * eta * omega * np.sqrt(omega), mu * omega, omega])
+    def __init__(self, points: Floats, chosen: Ints, others: Ints, switch: Switch, team: Team) -> None:
+        self._switch, self._team = switch, team
+        self._groups = []
+        for members in (chosen, others):
+            sorted_points, order = in_blocks(points, members, team)
+            order[len(members) :] = -1
+            self._groups.append(_Blocks(sorted_points, order, bounding_boxes(sorted_points, team)))
 
-    def _sums(self, loop: _Loop, rows: Floats, chosen: int) -> Floats:
-        """The three sums of each point, over the pairs that have one of the first `chosen` points."""
-        groups = [tiled(group, _EMPTY_POINT) for group in (rows[:, :chosen], rows[:, chosen:])]
-        targets, count = len(groups[0]), sum(map(len, groups))
-        tiles = np.concatenate(groups, out=aligned(count, len(_EMPTY_POINT), TILE))
-        del groups
-        for first in range(0, targets, _TARGETS):
-            block = range(first, min(first + _TARGETS, targets))
-            task = partial(_task, loop, tiles.reshape(count, -1), block)
-            for collected in self._team.map(task, range(first, count, _SOURCES)):
-                tiles[first : block.stop, 6:] += collected
-        sums = tiles[:, 6:].transpose(1, 0, 2).reshape(3, -1)
-        return np.hstack([sums[:, :chosen], sums[:, targets * TILE :][:, : rows.shape[1] - chosen]])
+    def add_potentials(self, sources: Sources, out: Floats) -> None:
+        self._add(POTENTIALS, sources, sources.fields, out)
+
+    def add_response(self, sources: Sources, changes: Floats, out: Floats) -> None:
+        """The loops hold the factor ρ₁ of the last two potentials fixed. add_own_response() has the rest."""
+        for change, result in zip(changes, out, strict=True):
+            self._add(RESPONSE, sources, change, result)
+
+    def add_forces(self, sources: Sources, out: Floats) -> None:
+        self._add(FORCES, sources, sources.fields, out)
+
+    def _add(self, wanted: int, sources: Sources, change: Floats, out: Floats) -> None:
+        """The chosen points are packed once and shared. Each task packs a few blocks of its own to pair with them."""
+        chosen, team = self._groups[0], self._team
+        shared = aligned(len(chosen.boxes), ROWS * BLOCK)
+        team.over_ranges(
+            lambda start, stop: _pack(chosen, start, sources, change, shared[start:stop]), len(shared), _BLOCKS_PER_CALL
+        )
+        job = _Job(wanted, self._switch, sources, change, chosen.boxes, shared, new_locks())
+        calls = _BLOCKS_PER_CALL * team.size
+        for blocks in self._groups:
+            for first in range(0, len(blocks.boxes), calls):
+                tasks = -(-min(calls, len(blocks.boxes) - first) // _BLOCKS_PER_TASK)
+                team.share(_pair_up, tasks, job, blocks, first, blocks is chosen, out)
+        team.over_ranges(
+            lambda start, stop: _unpack(chosen, start, job, shared[start:stop], out), len(shared), _BLOCKS_PER_CALL
+        )
 
 
-def _task(loop: _Loop, tiles: Floats, targets: range, start: int) -> Floats:
-    """Some source tiles, which are this task's alone, with the targets up to them. Returns the targets' sums."""
-    collected = np.zeros((len(targets) + 1, 3, TILE))
-    for source in range(start, min(start + _SOURCES, len(tiles))):
-        before = min(source, targets.stop) - targets.start
-        loop(tiles[targets.start : targets.start + before], tiles[source], collected)
-        if source in targets:  # Within a tile, each pair comes twice, so one side is thrown away.
-            loop(tiles[source : source + 1], tiles[source], collected[-1:])
-    return collected[:-1]
+def add_own_response(sources: Sources, potentials: Floats, changes: Floats, out: Floats, team: Team) -> None:
+    """The potentials of κ and ω are proportional to the point's own ρ, however they were summed."""
+    team.over_ranges(
+        lambda start, stop: _own_response(start, stop, sources.fields, potentials, changes, out), out.shape[2], 1 << 15
+    )
 
 
 @compiled
-def _potential_loop(targets: Floats, tile: Floats, out: Floats) -> None:
-    """Σ wρ₂ / (g₁g₂(g₁ + g₂)) with g = ωs + κ, and minus its derivatives in κ₁ and ω₁."""
-    for index in range(len(targets)):
-        for i in range(TILE):
-            x, y, z = targets[index, _X + i], targets[index, _Y + i], targets[index, _Z + i]
-            charge, kappa, omega = targets[index, _CHARGE + i], targets[index, _KAPPA + i], targets[index, _OMEGA + i]
-            plain = by_kappa = by_omega = 0.0
-            for j in range(TILE):
-                dx, dy, dz = x - tile[_X + j], y - tile[_Y + j], z - tile[_Z + j]
-                s = dx * dx + dy * dy + dz * dz
-                g1, g2 = omega * s + kappa, tile[_OMEGA + j] * s + tile[_KAPPA + j]
-                total, product = g1 + g2, g1 * g2
-                inverse = 1.0 / (product * total)
-                term1, term2 = tile[_CHARGE + j] * inverse, charge * inverse
-                slope1, slope2 = term1 * inverse * (g2 * total + product), term2 * inverse * (g1 * total + product)
-                plain += term1
-                by_kappa += slope1
-                by_omega += slope1 * s
-                tile[_FIRST + j] += term2
-                tile[_SECOND + j] += slope2
-                tile[_THIRD + j] += slope2 * s
-            for k, value in enumerate((plain, by_kappa, by_omega)):
-                out[index, k, i] += value
+def _own_response(start: int, stop: int, fields: Floats, potentials: Floats, changes: Floats, out: Floats) -> None:
+    for trial in range(len(changes)):
+        for k in range(start, stop):
+            growth = changes[trial, 0, k] / fields[0, k] if fields[0, k] else 0.0
+            out[trial, 1, k] += growth * potentials[1, k]
+            out[trial, 2, k] += growth * potentials[2, k]
 
 
 @compiled
-def _force_loop(targets: Floats, tile: Floats, out: Floats) -> None:
-    """Minus half the derivative of Σ wρ₁ wρ₂ / (g₁g₂(g₁ + g₂)) in the position of point 1."""
-    for index in range(len(targets)):
-        for i in range(TILE):
-            x, y, z = targets[index, _X + i], targets[index, _Y + i], targets[index, _Z + i]
-            charge, kappa, omega = targets[index, _CHARGE + i], targets[index, _KAPPA + i], targets[index, _OMEGA + i]
-            fx = fy = fz = 0.0
-            for j in range(TILE):
-                dx, dy, dz = x - tile[_X + j], y - tile[_Y + j], z - tile[_Z + j]
-                s = dx * dx + dy * dy + dz * dz
-                g1, g2 = omega * s + kappa, tile[_OMEGA + j] * s + tile[_KAPPA + j]
-                inverse = 1.0 / (g1 * g2 * (g1 + g2))
-                growth = omega * g2 * (2.0 * g1 + g2) + tile[_OMEGA + j] * g1 * (g1 + 2.0 * g2)
-                slope = charge * tile[_CHARGE + j] * inverse * inverse * growth
-                fx += slope * dx
-                fy += slope * dy
-                fz += slope * dz
-                tile[_FIRST + j] -= slope * dx
-                tile[_SECOND + j] -= slope * dy
-                tile[_THIRD + j] -= slope * dz
-            for k, value in enumerate((fx, fy, fz)):
-                out[index, k, i] += value
+def _pack(blocks: _Blocks, first: int, sources: Sources, change: Floats, tiles: Floats) -> None:
+    """Fill one tile for each of some blocks, from the first on."""
+    for index in range(len(tiles)):
+        tile, start = tiles[index].reshape(ROWS, BLOCK), (first + index) * BLOCK
+        for p in range(BLOCK):
+            k = blocks.members[start + p]
+            weight = sources.weights[k] if k >= 0 else 0.0
+            for i in range(3):
+                tile[i, p] = blocks.points[i, start + p]
+                tile[FIELDS + i, p] = (sources.fields[i, k] if k >= 0 else 1.0) * (1.0 if i else weight)
+                tile[CHANGES + i, p] = (change[i, k] if k >= 0 else 0.0) * (1.0 if i else weight)
+                tile[SUMS + i, p] = 0.0
+
+
+@compiled
+def _unpack(blocks: _Blocks, first: int, job: _Job, tiles: Floats, out: Floats) -> None:
+    """Add the tiles' sums to the result, with the factors that the loops leave out."""
+    for index in range(len(tiles)):
+        tile, start = tiles[index].reshape(ROWS, BLOCK), (first + index) * BLOCK
+        for p in range(BLOCK):
+            k = blocks.members[start + p]
+            for i in range(3 if k >= 0 else 0):
+                total = 2.0 * PAIR_PREFACTOR * tile[SUMS + i, p]
+                if job.wanted == FORCES:
+                    out[i, k] += 2.0 * total
+                else:
+                    out[i, k] += -job.sources.fields[0, k] * total if i else total
+
+
+@compiled
+def _pair_up(queue: Ints, job: _Job, blocks: _Blocks, offset: int, are_chosen: bool, out: Floats) -> None:
+    own = scratch(_BLOCKS_PER_TASK * ROWS * BLOCK).reshape(_BLOCKS_PER_TASK, ROWS * BLOCK)
+    collected = np.empty((3, BLOCK))
+    near = np.empty(BLOCK, dtype=np.int64)
+    for task in tasks_from(queue):
+        first = offset + task * _BLOCKS_PER_TASK
+        last = min(first + _BLOCKS_PER_TASK, len(blocks.boxes))
+        _pack(blocks, first, job.sources, job.change, own[: last - first])
+        around = enclosing_box(blocks.boxes, first, last)[0]
+        for target in range(first if are_chosen else 0, len(job.chosen)):
+            gap = 0.0
+            for axis in range(3):
+                low, high = job.boxes[target, 0, axis], job.boxes[target, 1, axis]
+                gap += max(low - around[1, axis], around[0, axis] - high, 0.0) ** 2
+            if gap >= job.switch.reach:
+                continue
+            tile = job.chosen[target]
+            collected[:] = 0.0
+            for block in range(first, min(last, target + 1) if are_chosen else last):
+                count = 0
+                for p in range(BLOCK):
+                    near[count] = p
+                    gap = squared_gap(blocks.boxes, block, tile[p], tile[BLOCK + p], tile[2 * BLOCK + p])
+                    count += gap < job.switch.reach
+                share = 0.5 if are_chosen and block == target else 1.0  # Within a block, each pair comes twice.
+                pair_loops.add_sums(job.wanted, job.switch, share, tile, near[:count], own[block - first], collected)
+            acquire(job.locks, target)
+            for i in range(3):
+                for p in range(BLOCK):
+                    tile[(SUMS + i) * BLOCK + p] += collected[i, p]
+            release(job.locks, target)
+        _unpack(blocks, first, job, own[: last - first], out)

@@ -5,13 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._model.kernels import COUPLINGS
-from ..._support.arrays import Floats, Ints
+from ..._support.arrays import Floats, aligned
 from ..._support.jit import compiled
 from ..._support.threads import Team
-from ..interface import Forces, occupied
-from .tiles import TILE, tiled
+from ..interface import Forces, Sources
 
 _TASK = 512
+_TILE = 256  # Sources that stay in the first-level cache.
 # The products u_n q_j that the couplings use, in the order of _separable_sums.
 _N, _J = np.array([0, 1, 1, 2, 2, 2, 2]), np.array([0, 0, 1, 0, 1, 2, 3])
 _COUPLING = COUPLINGS[_N, :, _J]
@@ -20,35 +20,53 @@ _COUPLING = COUPLINGS[_N, :, _J]
 class SeparableSum:
     def __init__(self, beta: float, points: Floats, team: Team) -> None:
         self._beta, self._points, self._team = beta, points, team
-        self._parts = np.zeros(3)
 
-    def potentials(self, weights: Floats, fields: Floats) -> Floats:
-        out, active = np.zeros_like(fields), occupied(fields)
-        rows = self._rows(weights, fields, active)
-        sums = self._run(_separable_sums, rows, len(_N))
-        self._parts[:] = np.bincount(_N, np.einsum("ki,ip,kp->k", _COUPLING, rows[3:], sums))
-        out[:, active] = 2.0 * np.einsum("ki,kp->ip", _COUPLING, sums)
+    def potentials(self, sources: Sources) -> Floats:
+        self._sources, self._active = sources, np.flatnonzero(sources.fields[0])
+        out, self._parts = self._applied(sources.fields)
         return out
 
-    def forces(self, weights: Floats, fields: Floats) -> Forces:
-        out, active = np.zeros(self._points.shape), occupied(fields)
-        rows = self._rows(weights, fields, active)
-        out[:, active] = self._run(_separable_forces, rows, 3, np.einsum("ki,ip->kp", _COUPLING, rows[3:], order="C"))
+    def response(self, changes: Floats) -> Floats:
+        return np.array([self._applied(change)[0] for change in changes])
+
+    def forces(self) -> Forces:
+        out, rows = np.zeros(self._points.shape), self._rows(self._sources.fields)
+        coupled = np.einsum("ki,ip->kp", _COUPLING, rows[3:], order="C")
+        out[:, self._active] = self._run(_separable_forces, rows, 3, coupled)
         return Forces(out)
 
     def parts(self) -> Floats:
         return self._parts
 
-    def _rows(self, weights: Floats, fields: Floats, active: Ints) -> Floats:
+    def _applied(self, fields: Floats) -> tuple[Floats, Floats]:
+        """The potentials of some fields, and the three parts of their energy."""
+        out, rows = np.zeros_like(fields), self._rows(fields)
+        sums = self._run(_separable_sums, rows, len(_N))
+        out[:, self._active] = 2.0 * np.einsum("ki,kp->ip", _COUPLING, sums)
+        return out, np.bincount(_N, np.einsum("ki,ip,kp->k", _COUPLING, rows[3:], sums)).astype(float)
+
+    def _rows(self, fields: Floats) -> Floats:
         """x, y, z and the weighted q."""
-        return np.array([*self._points[:, active], *weights[active] * fields[:, active]])
+        active = self._active
+        return np.array([*self._points[:, active], *self._sources.weights[active] * fields[:, active]])
 
     def _run(self, loop: Callable[..., None], rows: Floats, sums: int, *extra: Floats) -> Floats:
-        tiles, out = tiled(rows, (0.0,) * len(rows)), np.zeros((sums, rows.shape[1]))
+        tiles, out = _tiled(rows), np.zeros((sums, rows.shape[1]))
         self._team.over_ranges(
             lambda start, stop: loop(start, stop, rows, tiles, out, self._beta, *extra), rows.shape[1], _TASK
         )
         return out
+
+
+def _tiled(rows: Floats) -> Floats:
+    """(row, point) as (tile, row, point), filled up with zeros.
+
+    Compiled code must take the tiles by index: iterating over them makes LLVM gather the rows, at five times the cost.
+    """
+    count = -(-rows.shape[1] // _TILE)
+    tiles = aligned(count, len(rows), _TILE)
+    tiles[:] = np.pad(rows, ((0, 0), (0, -rows.shape[1] % _TILE))).reshape(len(rows), count, _TILE).transpose(1, 0, 2)
+    return tiles
 
 
 @compiled
@@ -57,7 +75,7 @@ def _separable_sums(start: int, stop: int, a: Floats, tiles: Floats, out: Floats
         tile = tiles[index]
         for i in range(start, stop):
             s00 = s10 = s11 = s20 = s21 = s22 = s23 = 0.0
-            for j in range(TILE):
+            for j in range(_TILE):
                 dx, dy, dz = a[0, i] - tile[0, j], a[1, i] - tile[1, j], a[2, i] - tile[2, j]
                 t = 1.0 / (dx * dx + dy * dy + dz * dz + beta)
                 u0 = t * t * t
@@ -81,7 +99,7 @@ def _separable_forces(start: int, stop: int, a: Floats, tiles: Floats, out: Floa
         tile = tiles[index]
         for i in range(start, stop):
             fx = fy = fz = 0.0
-            for j in range(TILE):
+            for j in range(_TILE):
                 dx, dy, dz = a[0, i] - tile[0, j], a[1, i] - tile[1, j], a[2, i] - tile[2, j]
                 s = dx * dx + dy * dy + dz * dz
                 t = 1.0 / (s + beta)

@@ -1,94 +1,193 @@
 """Multilevel summation on B-spline meshes: the O(N) algorithm that the options call fmm.
 
-The kernel is a sum of Gaussians (expansion). The points are spread on the occupied parts of a mesh (patches,
-transfer), and each Gaussian is applied on the coarsest mesh that resolves it (hierarchy). The separable kernels are
-smooth, so there is no near field. Every step has its transpose on the way back, so the potentials are the exact
-derivatives of the computed energy.
+In go the points and their fields, and out come the potentials, their response and the forces.
+
+1. The kernel is written as a sum of Gaussians in the distance, with a few functions of each point as their
+   charges (expansion, channels; separable and pairs make them for each kind of kernel).
+2. The charges are spread on the occupied parts of a mesh (cells, patches, transfer).
+3. Each Gaussian is applied on the coarsest mesh that resolves it (hierarchy, stencils).
+4. The potentials are gathered at the points again.
+
+The separable kernels are smooth, so that is all. The others are narrow in atomic cores, and the near pairs of
+those points are summed directly (cores). Every step has its transpose on the way back, so the potentials are the
+exact derivatives of the computed energy.
 """
 
-from collections.abc import Callable
+import math
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._model.parameters import Parameters
-from ..._support.arrays import Floats, Ints, accumulator
+from ..._support.arrays import Floats
+from ..._support.jit import compiled
 from ..._support.threads import Team
-from ..direct.pairs import PairSum
-from ..interface import Forces, occupied
-from . import hierarchy, pairs, separable
+from ..direct.pair_loops import NO_SWITCH, Switch
+from ..direct.pairs import Pairs, add_own_response
+from ..interface import Forces, Sources
+from . import pairs, separable, transfer
+from .cells import CORE, EMPTY, SMOOTH, Cells, Kinds
+from .channels import CURVATURES, add_curvature
+from .cores import CORE_DENSITY, RESOLVED_MU
 from .expansion import Expansion
-from .mesh import CHARGES_PER_STEP, LONGEST_PATCH, Mesh
+from .layout import Layout
+from .mesh import MeshSum
 from .patches import tighter_axes
-from .splines import ORDER
+from .stencils import Mesh
 
-_REACH, _SOFT_REACH = 10.0, 13.0  # In bohr: how far from the atoms the density stays above the cut-off.
-
-
-def bytes_needed(parameters: Parameters, tolerance: float, centres: Floats, threads: int, soft: bool = False) -> int:
-    """An estimate for a molecule: three copies of its meshes, and for each thread a patch and its neighbours.
-
-    The density of a `soft` molecule, one with an alkali metal or the like, reaches further.
-    """
-    expansion = _expansion(parameters, tolerance)
-    side = 2.0 * (_SOFT_REACH if soft else _REACH) + ORDER * expansion.spacing
-    box = (np.ptp(centres, axis=0) + side) / expansion.spacing
-    nodes = min(np.prod(box), len(centres) * (side / expansion.spacing) ** 3)
-    channels, patch = expansion.channels.count, float(LONGEST_PATCH + ORDER) ** 3
-    rows = hierarchy.BATCH * max(len(gaussian.strengths) for gaussian in expansion.levels(side)[0]) + 2
-    halo = (channels + rows / 2) * min(nodes, 4 * patch) if box.max() > LONGEST_PATCH else 0.0
-    return int(8 * (3 * channels * nodes + threads * (rows * min(nodes, patch) + halo + 2 * CHARGES_PER_STEP)))
+_POINTS_PER_TASK = 1 << 15
+_STICKINESS = 1.02
 
 
-def _expansion(parameters: Parameters, tolerance: float) -> Expansion:
+def kernel_expansion(parameters: Parameters, tolerance: float) -> tuple[Expansion, Switch]:
+    """The part of a kernel that goes through the mesh, and the switch on the pairs with a core point, if it has any."""
     if parameters.separable:
-        return separable.expansion(parameters.beta, tolerance)
+        return separable.expansion(parameters.beta, tolerance), NO_SWITCH
     return pairs.expansion(parameters.kernel, parameters.b, parameters.c, tolerance)
 
 
+class Spheres(NamedTuple):
+    """Where a molecule is expected to have density."""
+
+    centres: Floats
+    radii: Floats
+
+
+def expected_layout(parameters: Parameters, tolerance: float, points: Floats, spheres: Spheres, threads: int) -> Layout:
+    """The meshes of a sum over some points, before their density is known."""
+    expansion, axes = kernel_expansion(parameters, tolerance)[0], tighter_axes(points)
+    centres = spheres.centres if axes is None else spheres.centres @ axes
+    corners = centres[:, None] + spheres.radii[:, None, None] * np.array([[-1.0], [1.0]])
+    return Layout(expansion, np.floor(corners / expansion.spacing).astype(np.int64) + np.array([[0], [1]]), threads)
+
+
+def bytes_per_thread(parameters: Parameters, tolerance: float) -> int:
+    """For spreading and gathering, and for the products that mix the channels."""
+    channels = kernel_expansion(parameters, tolerance)[0].sets[0]
+    return transfer.bytes_per_thread(channels, _cube_side(parameters)) + (1 << 20)
+
+
+def _cube_side(parameters: Parameters) -> int:
+    """In cells: as large as lets the nodes around a run stay in the second-level cache."""
+    return 16 if parameters.separable else 8
+
+
 class MultilevelSum:
-    """The sum for all four kernels, to a tolerance. `points` is (3, point)."""
+    """The sum for all kernels, to a tolerance. `points` is (3, point). The meshes keep within `memory` if they can."""
 
-    def __init__(self, parameters: Parameters, points: Floats, tolerance: float, team: Team) -> None:
-        self._team, self._axes = team, tighter_axes(points)
-        self._points = np.ascontiguousarray(points.T if self._axes is None else points.T @ self._axes)
-        self._parameters, self._tolerance = parameters, tolerance
-        self._cores = PairSum(parameters, self._points.T, team)
-        self._expansion = _expansion(parameters, tolerance)
-        self._last = np.zeros(0), np.zeros((4, 0))
+    def __init__(
+        self, parameters: Parameters, points: Floats, tolerance: float, team: Team, memory: float = math.inf
+    ) -> None:
+        self._parameters, self._tolerance, self._team, self._memory = parameters, tolerance, team, memory
+        self._axes = tighter_axes(points)
+        self._points = np.ascontiguousarray(points if self._axes is None else self._axes.T @ points)
+        self._expansion, self._switch = kernel_expansion(parameters, tolerance)
+        self._cells = Cells(self._points, self._expansion.spacing, _cube_side(parameters), team)
+        self._kinds = np.full(points.shape[1], EMPTY, dtype=np.int8)
+        self._mesh: MeshSum | None = None
+        self._has_cores = False
+        self._near: Pairs | None = None
+        self._kept: Mesh | None = None  # The last potentials on the mesh, which the forces use again.
+        self._curvatures: Floats | None = None
 
-    def potentials(self, weights: Floats, fields: Floats) -> Floats:
-        self._last = weights, fields
-        out = accumulator(*fields.shape)
-        self._add(Mesh.add_potentials, self._cores.add_potentials, weights, fields, out)
+    def layout(self, sources: Sources) -> Layout | None:
+        """Lay out the meshes for some sources, without allocating them. There are none if all points are empty."""
+        largest_mu = 0.0 if self._parameters.separable else RESOLVED_MU * self._expansion.spacing**2
+        changed = self._team.over_ranges(
+            lambda start, stop: _classify(start, stop, sources, largest_mu, self._kinds),
+            len(self._kinds),
+            _POINTS_PER_TASK,
+        )
+        if any(changed):
+            runs = self._cells.runs(self._kinds)
+            occupied = any(len(own.spans) for own in runs)
+            self._mesh = MeshSum(self._expansion, runs, self._memory, self._team) if occupied else None
+            self._near, self._has_cores = None, len(runs[1].spans) > 0
+        return self._mesh.layout if self._mesh else None
+
+    def potentials(self, sources: Sources) -> Floats:
+        self._sources, self._kept, self._curvatures = sources, None, None
+        self._potentials = out = self._team.zeros(*sources.fields.shape)
+        if self.layout(sources) and self._has_cores:
+            if self._near is None:
+                core, smooth = self._team.map(lambda kind: np.flatnonzero(self._kinds == kind), (CORE, SMOOTH))
+                self._near = Pairs(self._points, core, smooth, self._switch, self._team)
+            self._near.add_potentials(sources, out)
+        self._gather(False, out)
         return out
 
-    def forces(self, weights: Floats, fields: Floats) -> Forces:
-        out = accumulator(3, len(weights))
-        self._add(Mesh.add_forces, self._cores.add_forces, weights, fields, out)
+    def response(self, changes: Floats) -> Floats:
+        out = self._team.zeros(*changes.shape)
+        if self._mesh is None:
+            return out
+        if not self._parameters.separable:
+            self._add_local_response(changes, out)
+        self._kept = None  # Its memory is needed.
+        for change, result in zip(changes, out, strict=True):
+            for batch in self._mesh.batches:
+                self._mesh.gather(
+                    batch, self._mesh.potentials(batch, self._sources, change), self._sources, False, result
+                )
+        return out
+
+    def forces(self) -> Forces:
+        out = self._team.zeros(*self._points.shape)
+        if self._near:
+            self._near.add_forces(self._sources, out)
+        self._gather(True, out)
         return Forces(out if self._axes is None else self._axes @ out)
 
     def parts(self) -> Floats:
-        weights, fields = self._last
-        potentials, active = np.zeros((3, *fields.shape)), occupied(fields)
-        if len(active):
-            mesh = self._mesh(active)
-            for n, out in enumerate(potentials):
-                expansion = separable.expansion(self._parameters.beta, self._tolerance, (n,))
-                mesh.add_potentials(expansion, weights, fields, out)
-        return 0.5 * np.tensordot(potentials, weights * fields, 2)
+        """The first two are sums on the mesh alone, and the third is the rest."""
+        weights, fields, _ = self._sources
+        total = 0.5 * float(np.einsum("p,ip,ip->", weights, fields, self._potentials))
+        parts = [0.0, 0.0]
+        if self._mesh:
+            charges = self._mesh.charges(self._expansion, self._sources)
+            for n in range(2):
+                own = separable.expansion(self._parameters.beta, self._tolerance, (n,))
+                parts[n] = 0.5 * float(np.vdot(charges.values, self._mesh.convolved(own, [charges]).values))
+        return np.array([*parts, total - sum(parts)])
 
-    def _add(
-        self, on_mesh: Callable[..., None], directly: Callable[..., None], weights: Floats, fields: Floats, out: Floats
-    ) -> None:
-        """Pairs of smooth points go through the mesh. Only vv10 and rvv10 have other points, in atomic cores."""
-        smooth = active = occupied(fields)
-        if not self._parameters.separable:
-            in_core = pairs.in_core(self._expansion.spacing, fields[:, active])
-            core, smooth = active[in_core], active[~in_core]
-            if len(core):
-                directly(weights, fields, core, smooth, out)
-        if len(smooth):
-            on_mesh(self._mesh(smooth), self._expansion, weights, fields, out)
+    def _gather(self, as_forces: bool, out: Floats) -> None:
+        """Add what the mesh gives for the last sources."""
+        if self._mesh is None:
+            return
+        batches = self._mesh.batches
+        if len(batches) == 1 and self._kept is None:
+            self._kept = self._mesh.potentials(batches[0], self._sources)
+        for batch in batches:
+            self._mesh.gather(
+                batch, self._kept or self._mesh.potentials(batch, self._sources), self._sources, as_forces, out
+            )
 
-    def _mesh(self, active: Ints) -> Mesh:
-        return Mesh(self._expansion.spacing, self._points, active, self._team)
+    def _add_local_response(self, changes: Floats, out: Floats) -> None:
+        """All of the response that needs no new mesh."""
+        count = changes.shape[2]
+        if self._curvatures is None:
+            self._curvatures = self._team.zeros(CURVATURES, count)
+            self._gather(False, self._curvatures)
+        for change, result in zip(changes, out, strict=True):
+            kernel = partial(add_curvature, self._curvatures, change, result)
+            self._team.over_ranges(kernel, count, _POINTS_PER_TASK)
+        if self._near:
+            self._near.add_response(self._sources, changes, out)
+        add_own_response(self._sources, self._potentials, changes, out, self._team)
+
+
+@compiled
+def _classify(start: int, stop: int, sources: Sources, largest_mu: float, kinds: Kinds) -> bool:
+    """Tell empty, smooth and core points apart, and say whether any has changed its kind.
+
+    A point just at the edge of a core keeps its kind, so that the energy is smooth as an SCF converges.
+    """
+    changed = False
+    for k in range(start, stop):
+        margin = _STICKINESS if kinds[k] == CORE else 1.0 / _STICKINESS if kinds[k] == SMOOTH else 1.0
+        narrow = sources.fields[1, k] < margin * largest_mu * sources.fields[2, k]
+        in_core = narrow and margin * sources.rho[k] > CORE_DENSITY
+        kind = EMPTY if sources.fields[0, k] == 0.0 else CORE if in_core else SMOOTH
+        changed |= kind != kinds[k]
+        kinds[k] = kind
+    return changed

@@ -1,65 +1,50 @@
-"""Dense boxes of mesh nodes that cover only the occupied parts of space."""
+"""Where the meshes have nodes: dense boxes, called patches, that cover only the occupied parts of space.
 
-from dataclasses import dataclass
-from itertools import pairwise
+In go the boxes of cells that hold points. Out come the patches of the finest level, and from those the patches
+of each coarser one. No values are allocated here, so the size of a sum is known before it takes any memory.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._support.arrays import Floats, Ints, accumulator
+from ..._support.arrays import Floats, Ints
 from ..._support.jit import compiled
+from .splines import ORDER
 
-_MARGIN = 16  # Nodes by which a box grows through splines and halos: what a split costs.
+LONGEST_PATCH = 96
+MARGIN = 16  # Nodes by which a box grows through splines and halos: what a split costs.
 _WORTHWHILE = 0.8
 
 
-@dataclass(frozen=True, eq=False)
-class Box:
-    """The nodes from `low` up to, but without, `high`."""
+class Level(NamedTuple):
+    """The patches of one mesh. They may overlap, and their charges then add up.
 
-    low: Ints
-    high: Ints
+    The values of a level are one array, (node, channel), with patch after patch in the order (x, y, z).
+    """
+
+    boxes: Ints  # (patch, low or high, 3): the nodes from low up to, but without, high.
+    first_node: Ints  # Of each patch, and then the number of nodes.
+    holders: Ints  # For each box that this level was made from, the patch that holds it.
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple((self.high - self.low).tolist())
+    def nodes(self) -> int:
+        return int(self.first_node[-1])
 
-    def overlap(self, other: "Box", reach: int = 0) -> "Box":
-        """The part of this box within reach of another."""
-        return Box(np.maximum(self.low, other.low - reach), np.minimum(self.high, other.high + reach))
-
-    def inside(self, outer: "Box") -> tuple[slice, ...]:
-        """Where this box lies in an array on the outer one."""
-        return tuple(map(slice, (self.low - outer.low).tolist(), (self.high - outer.low).tolist()))
+    @property
+    def shapes(self) -> Ints:
+        return self.boxes[:, 1] - self.boxes[:, 0]
 
 
-@dataclass(frozen=True, eq=False)
-class Patch:
-    """Values, (x, y, z, channel), on a box. Patches may overlap, and their charges then add up."""
-
-    box: Box
-    values: Floats
-
-    def slabs(self, count: int) -> list["Patch"]:
-        """Views of it, side by side along x."""
-        low, high = self.box.low, self.box.high
-        edges = (low[0] + (high[0] - low[0]) * np.arange(count + 1) // count).tolist()
-        boxes = [Box(np.array([a, *low[1:]]), np.array([b, *high[1:]])) for a, b in pairwise(edges)]
-        return [Patch(box, self.values[box.inside(self.box)]) for box in boxes]
+def finest_level(cells: Ints) -> Level:
+    """The patches that the splines of the points in these boxes of cells touch."""
+    return _covering(cells + np.array([[0], [ORDER - 1]]))
 
 
-def enclosing(boxes: list[Box]) -> Box:
-    return Box(np.min([box.low for box in boxes], axis=0), np.max([box.high for box in boxes], axis=0))
-
-
-def merged(patches: list[Patch], box: Box) -> Patch:
-    """The sum of those parts of some patches that lie in a box."""
-    if len(patches) == 1 and patches[0].box.shape == box.shape:
-        return patches[0]
-    values = accumulator(*box.shape, patches[0].values.shape[-1])
-    for patch in patches:
-        common = patch.box.overlap(box)
-        values[common.inside(box)] += patch.values[common.inside(patch.box)]
-    return Patch(box, values)
+def coarser_level(level: Level) -> Level:
+    """The patches at twice the spacing that can hold a level's charges exactly."""
+    low, high = level.boxes[:, 0], level.boxes[:, 1]
+    return _covering(np.stack([-((ORDER // 2 - low) // 2), (high - 1 + ORDER // 2) // 2 + 1], axis=1))
 
 
 def tighter_axes(points: Floats) -> Floats | None:
@@ -68,48 +53,54 @@ def tighter_axes(points: Floats) -> Floats | None:
     if sample.shape[1] < 2:
         return None
     axes: Floats = np.linalg.eigh(np.cov(sample))[1]
-    volumes = [np.prod(4.0 * frame.std(axis=1) + _MARGIN) for frame in (axes.T @ sample, sample)]
+    volumes = [np.prod(4.0 * frame.std(axis=1) + MARGIN) for frame in (axes.T @ sample, sample)]
     return axes if volumes[0] < 0.6 * volumes[1] else None
 
 
-def clusters(cells: Ints, members: Ints, longest: int) -> list[tuple[Ints, Box]]:
-    """Split some of the cells, (3, point), into groups with compact bounding boxes, none beyond `longest`."""
-    done, pending = [], [(members, _bounds(cells, members))]
-    while pending:
-        members, bounds = pending.pop()
-        sides = bounds[1] - bounds[0]
-        if sides.max() > longest // 2:
-            axis = int(sides.argmax())
-            parts = _halves(cells[axis], members, int(bounds[:, axis].sum()) // 2)
-            halves = [(part, _bounds(cells, part)) for part in parts]
-            if sides.max() > longest or sum(_cost(half) for _, half in halves) < _WORTHWHILE * _cost(bounds):
-                pending += halves
-                continue
-        done.append((members, Box(*bounds)))
-    return done
-
-
-def _cost(bounds: Ints) -> float:
-    return float(np.prod(bounds[1] - bounds[0] + float(_MARGIN)))
+def _covering(boxes: Ints) -> Level:
+    patches, holders = _patches(np.ascontiguousarray(boxes))
+    return Level(patches, np.append(0, np.cumsum((patches[:, 1] - patches[:, 0]).prod(axis=1))), holders)
 
 
 @compiled
-def _bounds(cells: Ints, members: Ints) -> Ints:
-    out = np.empty((2, 3), dtype=np.int64)
-    for axis in range(3):
-        low = high = cells[axis, members[0]]
-        for k in range(len(members)):
-            low, high = min(low, cells[axis, members[k]]), max(high, cells[axis, members[k]])
-        out[0, axis], out[1, axis] = low, high + 1
+def _patches(boxes: Ints) -> tuple[Ints, Ints]:
+    """Start from one patch around all the boxes, and halve those that are too long or mostly empty."""
+    patches, holders, count = np.empty_like(boxes), np.empty(len(boxes), dtype=np.int64), 0
+    pending = [np.arange(len(boxes))]
+    while pending:
+        members = pending.pop()
+        patch = _enclosing(boxes, members)
+        axis = (patch[1] - patch[0]).argmax()
+        side, is_below = patch[1, axis] - patch[0, axis], np.empty(len(members), dtype=np.bool_)
+        for i, box in enumerate(members):
+            is_below[i] = boxes[box, 0, axis] + boxes[box, 1, axis] < patch[0, axis] + patch[1, axis]
+        below, above = members[is_below], members[~is_below]
+        if side > 2 * MARGIN and len(below) and len(above):
+            halves = _cost(_enclosing(boxes, below)) + _cost(_enclosing(boxes, above))
+            if side > LONGEST_PATCH or halves < _WORTHWHILE * _cost(patch):
+                pending.append(below)
+                pending.append(above)
+                continue
+        for box in members:
+            holders[box] = count
+        for axis in range(3):
+            patches[count, 0, axis], patches[count, 1, axis] = patch[0, axis], patch[1, axis]
+        count += 1
+    return patches[:count].copy(), holders
+
+
+@compiled
+def _enclosing(boxes: Ints, members: Ints) -> Ints:
+    out = boxes[members[0]].copy()
+    for box in members:
+        for axis in range(3):
+            out[0, axis], out[1, axis] = min(out[0, axis], boxes[box, 0, axis]), max(out[1, axis], boxes[box, 1, axis])
     return out
 
 
 @compiled
-def _halves(coordinate: Ints, members: Ints, middle: int) -> tuple[Ints, Ints]:
-    out = np.empty_like(members)
-    front, back = 0, len(members) - 1
-    for member in members:  # Writing to both ends avoids a branch that cannot be predicted.
-        out[front] = out[back] = member
-        below = coordinate[member] < middle
-        front, back = front + below, back - (not below)
-    return out[:front], out[front:]
+def _cost(box: Ints) -> float:
+    nodes = 1.0
+    for axis in range(3):
+        nodes *= box[1, axis] - box[0, axis] + MARGIN - ORDER
+    return nodes

@@ -1,115 +1,235 @@
 """Between points and the finest mesh: spreading charges, and gathering potentials.
 
-Channels go in groups of four, and a slab is (group, x, y, z, channel). The eight nodes that a point touches
-along z are then one line of 32 doubles, and a point is 64 operations on lines.
+In go runs of points with their fields, and their charges are added to the mesh. On the way back, the mesh's
+potentials go in, and those of the fields, or the forces on the points, come out.
+
+A thread takes one run at a time and works on a private *slab* of the nodes around it. A slab is (group, x, y, z,
+channel), with groups of as many channels as make the nodes that a point touches along z one line of 32 doubles.
+A point is then 64 operations on lines for four sharp channels, and 16 for eight rough ones.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._support.arrays import Floats, Ints
+from ..._support.arrays import Floats, Ints, scratch
+from ..._support.atomics import acquire, release, tasks_from
 from ..._support.jit import compiled, inlined
-from ..._support.lines import LINE, add_scaled, load, store, zeros
-from .splines import BELOW, ORDER, weights
+from ..._support.lines import LINE, SHORT_LINE, add_scaled, contracted, load, outer, store, zeros
+from ..interface import Sources
+from .cells import Runs, cell_of
+from .channels import Channels, add_potentials, fill_charges
+from .patches import Level
+from .splines import ORDER, store_weights
 
-GROUP = LINE // ORDER
-_BATCH = 120  # Points whose splines are evaluated together.
+ROUGH_ORDER = 4
+_BATCH = 64  # Points whose charges and splines are evaluated together.
+_NO_AXIS = -1
+
+
+class Target(NamedTuple):
+    """Where some runs' channels lie on the finest mesh."""
+
+    level: Level
+    patches: Ints  # Of each run.
+    values: Floats  # (node, channel)
+    first_channel: int
+
+
+class _Slab(NamedTuple):
+    """The nodes around one run, for the channels of one order."""
+
+    order: int
+    first_channel: int  # Among the run's own.
+    groups: int
+    low: Ints  # Its first cell.
+    shape: tuple[int, int, int]
+    values: Floats
+
+
+class _Batch(NamedTuple):
+    """A thread's room for a few points."""
+
+    offsets: Ints  # Where each point starts in the slab.
+    splines: Floats  # (point, axis, node)
+    lines: Floats  # (point, z, channel)
+    channels: Floats  # Charges or potentials, (point, channel).
+
+
+def bytes_per_thread(channels: Channels, side: int) -> int:
+    """The slabs of a run in a cube with this side."""
+    return 8 * (channels.sharp * (side + ORDER) ** 3 + channels.rough * (side + ROUGH_ORDER) ** 3)
 
 
 @compiled
-def locate(start: int, stop: int, points: Floats, scale: float, cells: Ints, fractions: Floats) -> None:
-    """The first node that each point touches, and its place in its cell: both (3, point)."""
-    for k in range(start, stop):
-        for axis in range(3):
-            x = points[k, axis] * scale
-            cell = np.floor(x)
-            cells[axis, k], fractions[axis, k] = np.int64(cell) - BELOW, x - cell
+def spread(
+    queue: Ints, runs: Runs, channels: Channels, sources: Sources, change: Floats, target: Target, locks: Ints
+) -> None:
+    """Add the charges of the runs to the mesh; or their changes, unless `change` in the fields is empty."""
+    batch = _new_batch(channels)
+    for run in tasks_from(queue):
+        slabs = _slabs(channels, runs.bounds[run])
+        for slab in slabs:
+            slab.values[:] = 0.0
+        for first in range(runs.spans[run, 0], runs.spans[run, 1], _BATCH):
+            members = runs.members[first : min(first + _BATCH, runs.spans[run, 1])]
+            fill_charges(channels.table, sources, change, members, batch.channels)
+            for slab in slabs:
+                _spread_batch(runs, members, slab, batch)
+        for slab in slabs:
+            _exchange(slab, target, target.patches[run], locks)
 
 
 @compiled
-def sorted_by_cell(cells: Ints, members: Ints, low: Ints, high: Ints) -> Ints:
-    """A counting sort, with x as the slowest axis."""
-    ny, nz = high[1] - low[1], high[2] - low[2]
-    keys, starts = np.empty_like(members), np.zeros((high[0] - low[0]) * ny * nz + 1, dtype=np.int32)
-    for i, k in enumerate(members):
-        keys[i] = ((cells[0, k] - low[0]) * ny + cells[1, k] - low[1]) * nz + cells[2, k] - low[2]
-        starts[keys[i] + 1] += 1
-    for key in range(1, len(starts)):
-        starts[key] += starts[key - 1]
-    out = np.empty_like(members)
-    for i, k in enumerate(members):
-        out[starts[keys[i]]] = k
-        starts[keys[i]] += 1
-    return out
+def gather(
+    queue: Ints, runs: Runs, channels: Channels, sources: Sources, target: Target, as_forces: bool, out: Floats
+) -> None:
+    """Add to `out` what add_potentials() makes of the mesh's potentials, or the derivatives of E6 in the points."""
+    batch, charges = _new_batch(channels), _new_batch(channels).channels
+    no_locks, no_change = np.empty(0, dtype=np.int64), np.empty((0, 0))
+    for run in tasks_from(queue):
+        slabs = _slabs(channels, runs.bounds[run])
+        for slab in slabs:
+            _exchange(slab, target, target.patches[run], no_locks)
+        for first in range(runs.spans[run, 0], runs.spans[run, 1], _BATCH):
+            members = runs.members[first : min(first + _BATCH, runs.spans[run, 1])]
+            if as_forces:
+                fill_charges(channels.table, sources, no_change, members, charges)
+            for axis in range(3) if as_forces else range(_NO_AXIS, _NO_AXIS + 1):
+                for slab in slabs:
+                    _gather_batch(runs, members, slab, axis, batch)
+                for p in range(len(members) if as_forces else 0):
+                    total = 0.0
+                    for channel in range(charges.shape[1]):
+                        total += charges[p, channel] * batch.channels[p, channel]
+                    out[axis, members[p]] += runs.scale * total
+            if not as_forces:
+                add_potentials(channels.table, sources.fields, members, batch.channels, out)
 
 
 @compiled
-def _batch(
-    cells: Ints, fractions: Floats, members: Ints, low: Ints, slab: Floats, axis: int
-) -> tuple[Ints, Floats, Floats, Floats]:
-    """Where each point starts in the slab, and its splines, differentiated along `axis` if that is one."""
-    offsets, t = np.empty_like(members), np.empty((3, len(members)))
-    for p, k in enumerate(members):
-        plane = (cells[0, k] - low[0]) * slab.shape[2] + cells[1, k] - low[1]
-        offsets[p] = GROUP * (plane * slab.shape[3] + cells[2, k] - low[2])
-        t[0, p], t[1, p], t[2, p] = fractions[0, k], fractions[1, k], fractions[2, k]
-    return offsets, weights(t[0], int(axis == 0)), weights(t[1], int(axis == 1)), weights(t[2], int(axis == 2))
+def _new_batch(channels: Channels) -> _Batch:
+    width = channels.sharp + channels.rough
+    return _Batch(
+        np.empty(_BATCH, dtype=np.int64),
+        scratch(_BATCH * 3 * SHORT_LINE).reshape(_BATCH, 3, SHORT_LINE),
+        scratch(_BATCH * LINE),
+        scratch(_BATCH * width).reshape(_BATCH, width),
+    )
+
+
+@compiled
+def _slabs(channels: Channels, bounds: Ints) -> list[_Slab]:
+    slabs = []
+    for order, first, count in ((ORDER, 0, channels.sharp), (ROUGH_ORDER, channels.sharp, channels.rough)):
+        if count:
+            nx, ny, nz = bounds[1] - bounds[0] + (order - 1)
+            slabs.append(
+                _Slab(order, first, count * order // LINE, bounds[0], (nx, ny, nz), scratch(count * nx * ny * nz))
+            )
+    return slabs
+
+
+@compiled
+def _exchange(slab: _Slab, target: Target, patch: int, locks: Ints) -> None:
+    """With locks, add a slab to the mesh. Without, fill it from the mesh."""
+    box, width, (nx, ny, nz) = target.level.boxes[patch], target.values.shape[1], slab.shape
+    values, mesh, group = slab.values, target.values, LINE // slab.order
+    inset = (ORDER - slab.order) // 2  # Splines of a lower order start that much further in.
+    x0, y0, z0 = slab.low[0] + inset - box[0, 0], slab.low[1] + inset - box[0, 1], slab.low[2] + inset - box[0, 2]
+    for x in range(nx):
+        for y in range(ny):
+            row = target.level.first_node[patch] + ((x0 + x) * (box[1, 1] - box[0, 1]) + y0 + y) * (
+                box[1, 2] - box[0, 2]
+            )
+            if len(locks):
+                acquire(locks, row)
+            for z in range(nz):
+                there = (row + z0 + z) * width + target.first_channel + slab.first_channel
+                for g in range(slab.groups):
+                    here = (((g * nx + x) * ny + y) * nz + z) * group
+                    for c in range(0, group, 4):
+                        if len(locks):
+                            total = add_scaled(load(mesh, there + c, 4), 1.0, load(values, here + c, 4))
+                            store(mesh, there + c, total)
+                        else:
+                            store(values, here + c, load(mesh, there + c, 4))
+                    there += group
+            if len(locks):
+                release(locks, row)
 
 
 @inlined
-def _strides(slab: Floats) -> tuple[int, int, int]:
-    along_y = GROUP * slab.shape[3]
-    return along_y * slab.shape[2] * slab.shape[1], along_y * slab.shape[2], along_y
+def _locate(runs: Runs, members: Ints, slab: _Slab, slope_axis: int, batch: _Batch) -> tuple[int, int, int]:
+    """Find the points' offsets and splines, differentiated along one axis or none. Return the slab's strides."""
+    points, offsets, splines, group = runs.points, batch.offsets, batch.splines, LINE // slab.order
+    offsets[:] = 0
+    for axis in range(3):
+        low, length, derivative = slab.low[axis], slab.shape[axis], int(axis == slope_axis)
+        for p in range(len(members)):
+            cell, fraction = cell_of(points[axis, members[p]], runs.scale)
+            offsets[p] = offsets[p] * length + (cell - low) * group
+            store_weights(slab.order, derivative, fraction, splines, (3 * p + axis) * SHORT_LINE)
+    along_y = group * slab.shape[2]
+    return along_y * slab.shape[1] * slab.shape[0], along_y * slab.shape[1], along_y
 
 
 @compiled
-def spread(cells: Ints, fractions: Floats, members: Ints, charges: Floats, low: Ints, slab: Floats) -> None:
-    """Add charges, (member, channel), to a slab. Points of one cell share their loads and stores."""
-    along_group, along_x, along_y = _strides(slab)
-    lines = np.empty((_BATCH, ORDER, GROUP))
-    for first in range(0, len(members), _BATCH):
-        offsets, wx, wy, wz = _batch(cells, fractions, members[first : first + _BATCH], low, slab, -1)
-        for group in range(len(slab)):
-            for p in range(len(offsets)):
-                for z in range(ORDER):
-                    for c in range(GROUP):
-                        lines[p, z, c] = wz[z, p] * charges[first + p, GROUP * group + c]
-            begin = 0
-            while begin < len(offsets):
-                end = begin + 1
-                while end < len(offsets) and offsets[end] == offsets[begin]:
-                    end += 1
-                for x in range(ORDER):
-                    for y in range(0, ORDER, 2):  # Two lines at a time hide the latency of the sums.
-                        at = offsets[begin] + group * along_group + x * along_x + y * along_y
-                        near, far = load(slab, at), load(slab, at + along_y)
-                        for q in range(np.uint64(begin), np.uint64(end)):
-                            line = load(lines, LINE * np.int64(q))
-                            near = add_scaled(near, wx[x, q] * wy[y, q], line)
-                            far = add_scaled(far, wx[x, q] * wy[y + 1, q], line)
-                        store(slab, at, near)
-                        store(slab, at + along_y, far)
-                begin = end
+def _spread_batch(runs: Runs, members: Ints, slab: _Slab, batch: _Batch) -> None:
+    """Add the batch's charges to a slab. Points of one cell share their loads and stores."""
+    along_group, along_x, along_y = _locate(runs, members, slab, _NO_AXIS, batch)
+    offsets, splines, lines, charges = batch
+    values, order, count = slab.values, slab.order, len(members)
+    for group in range(slab.groups):
+        for p in range(count):
+            along_z, at = (3 * p + 2) * SHORT_LINE, p * charges.shape[1] + slab.first_channel + group * (LINE // order)
+            if order == ORDER:
+                store(lines, p * LINE, outer(load(splines, along_z, 8), load(charges, at, 4)))
+            else:
+                store(lines, p * LINE, outer(load(splines, along_z, 4), load(charges, at, 8)))
+        begin = 0
+        while begin < count:
+            end = begin + 1
+            while end < count and offsets[end] == offsets[begin]:
+                end += 1
+            for x in range(np.uint64(order)):
+                for y in range(0, order, 2):  # Two lines at a time hide the latency of the sums.
+                    at = offsets[begin] + group * along_group + np.int64(x) * along_x + y * along_y
+                    near, far = load(values, at, LINE), load(values, at + along_y, LINE)
+                    for q in range(np.uint64(begin), np.uint64(end)):
+                        line = load(lines, LINE * np.int64(q), LINE)
+                        near = add_scaled(near, splines[q, 0, x] * splines[q, 1, np.uint64(y)], line)
+                        far = add_scaled(far, splines[q, 0, x] * splines[q, 1, np.uint64(y + 1)], line)
+                    store(values, at, near)
+                    store(values, at + along_y, far)
+            begin = end
 
 
 @compiled
-def gather(cells: Ints, fractions: Floats, members: Ints, low: Ints, slab: Floats, axis: int) -> Floats:
-    """A slab's potentials, (member, channel); or, if `axis` is one, their slopes along it, per cell."""
-    along_group, along_x, along_y = _strides(slab)
-    out, line = np.empty((len(members), GROUP * len(slab))), np.empty((ORDER, GROUP))
-    for first in range(0, len(members), _BATCH):
-        offsets, wx, wy, wz = _batch(cells, fractions, members[first : first + _BATCH], low, slab, axis)
-        for group in range(len(slab)):
-            for p in range(len(offsets)):
-                total = zeros()
+def _gather_batch(runs: Runs, members: Ints, slab: _Slab, slope_axis: int, batch: _Batch) -> None:
+    """Put a slab's potentials into the batch's channels; or their slopes along an axis, per cell."""
+    along_group, along_x, along_y = _locate(runs, members, slab, slope_axis, batch)
+    offsets, splines, _, out = batch
+    values = slab.values
+    for group in range(slab.groups):
+        for p in range(len(members)):
+            total, start = zeros(LINE), offsets[p] + group * along_group
+            along_z, first = (3 * p + 2) * SHORT_LINE, p * out.shape[1] + slab.first_channel
+            if slab.order == ORDER:  # The two branches differ in their constants, so that LLVM unrolls each.
                 for x in range(ORDER):
-                    plane, at = zeros(), offsets[p] + group * along_group + x * along_x
+                    plane = zeros(LINE)
                     for y in range(ORDER):
-                        plane = add_scaled(plane, wy[y, p], load(slab, at + y * along_y))
-                    total = add_scaled(total, wx[x, p], plane)
-                store(line, 0, total)
-                for c in range(GROUP):
-                    value = 0.0
-                    for z in range(ORDER):
-                        value += wz[z, p] * line[z, c]
-                    out[first + p, GROUP * group + c] = value
-    return out
+                        plane = add_scaled(
+                            plane, splines[p, 1, y], load(values, start + x * along_x + y * along_y, LINE)
+                        )
+                    total = add_scaled(total, splines[p, 0, x], plane)
+                store(out, first + 4 * group, contracted(load(splines, along_z, 8), total))
+            else:
+                for x in range(ROUGH_ORDER):
+                    plane = zeros(LINE)
+                    for y in range(ROUGH_ORDER):
+                        plane = add_scaled(
+                            plane, splines[p, 1, y], load(values, start + x * along_x + y * along_y, LINE)
+                        )
+                    total = add_scaled(total, splines[p, 0, x], plane)
+                store(out, first + 8 * group, contracted(load(splines, along_z, 4), total))

@@ -1,0 +1,158 @@
+"""The whole term on large molecules. Redraws docs/images/large_molecules.png.
+
+    .venv/bin/python benchmarks/large_molecules.py [PART ...]      # 15 minutes
+
+The parts are dimer, sizes, memory, serial and points; all by default. Times are from the density matrix to the Fock
+matrix or the gradient. A gradient follows a build, as it follows an SCF.
+"""
+
+import sys
+import tracemalloc
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+from unittest.mock import patch
+
+import matplotlib.pyplot as plt
+import numpy as np
+import psi4
+from _common import THREADS, print_table, timed
+from _large_molecules import alkane, water_cluster
+from _psi4_tools import compile_kernels, forget_kernels, new_build, our_term, start
+from headline import builds_beside_psi4
+from scaling import growth
+
+from psi4_lpbevvv._support.threads import Team
+
+PLOT = Path(__file__).resolve().parent.parent / "docs" / "images" / "large_molecules.png"
+METHODS = {"lpbevvv": "lpbevvv", "exact VV10": "lc-vv10-fast"}
+SERIES = {"water": (water_cluster, (11, 33, 100, 333)), "alkane": (alkane, (32, 332))}
+STAGES = ("set-up", "build", "gradient")
+MIB = 2**20
+
+
+def stage_times(method: str, basis: Any, matrix: np.ndarray) -> tuple[float, float, float]:
+    forget_kernels()
+    set_up, (_, term) = timed(lambda: our_term(method, basis))
+    first = new_build(term, matrix * (1.0 - 1e-14), 1)[0]
+    build = new_build(term, matrix, 3 if len(matrix) < 2000 else 1)[0]
+    return (
+        set_up + max(first - build, 0.0),
+        build,
+        timed(lambda: term.gradient(matrix))[0],
+    )  # The first lays out meshes.
+
+
+def sizes() -> None:
+    results: dict[tuple[str, str], dict[int, tuple[float, ...]]] = {}
+
+    def rows() -> Iterator[tuple[object, ...]]:
+        for shape, (make, counts) in SERIES.items():
+            for count in counts:
+                basis, matrix = make(count)
+                atoms = basis.molecule().natom()
+                for name, method in METHODS.items():
+                    times = results.setdefault((shape, name), {})[atoms] = stage_times(method, basis, matrix)
+                    yield shape, atoms, name, *(f"{seconds:.3g} s" for seconds in times)
+
+    print_table("Size", ("molecule", "atoms", "method", *STAGES), rows())
+    ratios = []
+    for key, times in results.items():
+        hundred, thousand = (
+            np.array(times[min(times, key=lambda n, size=size: abs(n - size))]) for size in (100, 1000)
+        )
+        ratios.append((*key, *(f"{ratio:.1f}" for ratio in (*thousand / hundred, *hundred[::2] / hundred[1]))))
+    columns = (*(f"{stage}, 1,000 over 100 atoms" for stage in STAGES), "set-up over build", "gradient over build")
+    print_table("Growth, and the stages at 100 atoms", ("molecule", "method", *columns), ratios)
+    plot(results)
+
+
+def plot(results: dict[tuple[str, str], dict[int, tuple[float, ...]]]) -> None:
+    figure, panels = plt.subplots(1, 3, figsize=(9, 3.2), sharey=True, layout="constrained")
+    for index, (stage, axes) in enumerate(zip(STAGES, panels, strict=True)):
+        for (shape, name), times in results.items():
+            style = ("o-" if shape == "water" else "s--") + f"C{list(METHODS).index(name)}"
+            axes.loglog(list(times), [t[index] for t in times.values()], style, label=f"{name}, {shape}", markersize=4)
+        axes.loglog([30, 1000], [0.06, 2.0], ":", color="grey", label="linear")
+        axes.set(title=stage, xlabel="atoms (def2-SVP)")
+        axes.grid(alpha=0.3)
+    panels[0].set_ylabel(f"seconds, {THREADS} threads")
+    panels[0].legend(fontsize=8)
+    figure.savefig(PLOT, dpi=100)
+
+
+def memory() -> None:
+    basis, matrix = water_cluster(36)
+    plenty, rows = psi4.core.get_memory(), []
+    psi4.core.set_memory_bytes(500 * MIB, True)
+    for name, method in METHODS.items():
+        tracemalloc.start()
+        assembly, term = our_term(method, basis)
+        term.build(matrix)
+        term.gradient(matrix)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        build = new_build(term, 0.999 * matrix, 1)[0]
+        rows.append(
+            (
+                name,
+                assembly.algorithm,
+                f"{peak / MIB:.0f} MiB",
+                f"{assembly.bytes_needed / MIB:.0f} MiB",
+                f"{build:.3g} s",
+            )
+        )
+    psi4.core.set_memory_bytes(plenty, True)
+    print_table("36 waters in Psi4's default 500 MiB", ("method", "algorithm", "peak", "reserved", "build"), rows)
+
+
+def serial_share(work: Callable[[], object]) -> float:
+    """On one thread: the share of the time that is not spent in a piece of work with at least 16 tasks."""
+    shared, depth = [], []
+
+    def watched(original: Callable[..., Any], tasks: Callable[..., int]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            depth.append(None)
+            seconds, result = timed(lambda: original(*arguments))
+            depth.pop()
+            shared.append(seconds * (not depth and tasks(*arguments) >= 16))
+            return result
+
+        return call
+
+    with ExitStack() as patches:
+        for name, tasks in (
+            ("map", lambda *a: len(list(a[2]))),
+            ("share", lambda *a: a[2]),
+            ("over_ranges", lambda *a: a[2]),
+        ):
+            patches.enter_context(patch.object(Team, name, watched(getattr(Team, name), tasks)))
+        begin = perf_counter()
+        work()
+        return 1.0 - sum(shared) / (perf_counter() - begin)
+
+
+def serial() -> None:
+    basis, matrix = water_cluster(33)
+    psi4.core.set_num_threads(1, quiet=True)
+    rows = []
+    for name, method in METHODS.items():
+        term = our_term(method, basis)[1]
+        term.build(0.999 * matrix)
+        shares = (serial_share(lambda step=step: step(matrix)) for step in (term.build, term.gradient))
+        rows.append((name, *(f"{100 * share:.1f}%" for share in shares)))
+    psi4.core.set_num_threads(THREADS, quiet=True)
+    print_table("What runs on one thread only, for 33 waters", ("method", "build", "gradient"), rows)
+
+
+PARTS = {"dimer": lambda: builds_beside_psi4(11), "sizes": sizes, "memory": memory, "serial": serial, "points": growth}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - PARTS.keys():
+        sys.exit(f"There is no part {', '.join(sorted(unknown))}. Choose among {', '.join(PARTS)}.")
+    start()
+    compile_kernels()
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()

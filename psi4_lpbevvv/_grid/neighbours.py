@@ -1,0 +1,88 @@
+"""Which atoms of a basis reach each block of a grid. It is found once, so that no later step looks at all atoms."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._integrals.shells import Basis
+from .._support.arrays import Floats, Ints
+from .._support.atomics import tasks_from
+from .._support.jit import compiled, inlined
+from .._support.threads import Team
+from .blocks import Grid, enclosing_box, squared_gap, task_count, task_range
+from .collocation import Functions, laid_out
+
+
+class BasisOnGrid(NamedTuple):
+    """A basis, a grid, and the atoms near each block, for compiled code."""
+
+    functions: Functions
+    function_atoms: Ints
+    points: Floats
+    boxes: Floats
+    first_neighbour: Ints  # Of each block, and then their number.
+    neighbours: Ints
+    counts: Ints  # For each block, a bound on the functions that reach it.
+
+
+def placed(basis: Basis, tolerance: float, grid: Grid, team: Team) -> BasisOnGrid:
+    """A basis on a grid. Its functions count as zero where they are below the tolerance."""
+    functions, blocks = laid_out(basis, tolerance), len(grid.boxes)
+    first, counts = np.zeros(blocks + 1, dtype=np.int64), np.empty(blocks, dtype=np.int64)
+    out = BasisOnGrid(functions, basis.function_atoms, grid.points, grid.boxes, first, first[:0], counts)
+    team.share(_find, task_count(grid.boxes), out)
+    np.cumsum(first, out=first)
+    out = out._replace(neighbours=np.empty(first[-1], dtype=np.int64))
+    if first[-1]:
+        team.share(_find, task_count(grid.boxes), out)
+    return out
+
+
+@inlined
+def nearby(basis: BasisOnGrid, block: int) -> Ints:
+    """The atoms whose functions may reach a block."""
+    return basis.neighbours[basis.first_neighbour[block] : basis.first_neighbour[block + 1]]
+
+
+@compiled
+def functions_near(basis: BasisOnGrid, first: int, last: int) -> Ints:
+    """The functions that may reach any of a run of blocks, in order."""
+    shells, reaches = basis.functions, np.zeros(len(basis.function_atoms), dtype=np.bool_)
+    for block in range(first, last):
+        for atom in nearby(basis, block):
+            gap = _gap(basis.boxes, block, shells.centres, atom)
+            for shell in range(shells.first_shell[atom], shells.first_shell[atom + 1]):
+                if gap < shells.shell_reach[shell]:
+                    for function in range(shells.first_function[shell], shells.first_function[shell + 1]):
+                        reaches[function] = True
+    return np.flatnonzero(reaches)
+
+
+@inlined
+def _gap(boxes: Floats, box: int, centres: Floats, atom: int) -> float:
+    """A little short, so that rounding cannot hide a function that the points themselves show."""
+    return (1.0 - 1e-12) * squared_gap(boxes, box, centres[atom, 0], centres[atom, 1], centres[atom, 2])
+
+
+@compiled
+def _find(queue: Ints, basis: BasisOnGrid) -> None:
+    """Count the atoms and functions near each block; or list the atoms, once there is room for them."""
+    shells, listing = basis.functions, len(basis.neighbours) > 0
+    for task in tasks_from(queue):
+        first, last = task_range(basis.boxes, task)
+        around, reach = enclosing_box(basis.boxes, first, last), shells.atom_reach
+        candidates = [atom for atom in range(len(reach)) if _gap(around, 0, shells.centres, atom) < reach[atom]]
+        for block in range(first, last):
+            atoms = functions = 0
+            for atom in candidates:
+                gap = _gap(basis.boxes, block, shells.centres, atom)
+                if gap < reach[atom]:
+                    if listing:
+                        basis.neighbours[basis.first_neighbour[block] + atoms] = atom
+                    atoms += 1
+                    for shell in range(shells.first_shell[atom], shells.first_shell[atom + 1]):
+                        width = shells.first_function[shell + 1] - shells.first_function[shell]
+                        functions += width * (gap < shells.shell_reach[shell])
+            basis.counts[block] = functions
+            if not listing:
+                basis.first_neighbour[block + 1] = atoms

@@ -1,0 +1,50 @@
+"""The choice between the direct sum and the mesh, for points whose density is known."""
+
+import numpy as np
+
+from .._model.parameters import Parameters
+from .._support.arrays import Floats
+from .._support.memory import MIB, available_bytes
+from .._support.threads import Team
+from . import obstacle_to_mesh
+from .direct import direct_sum
+from .interface import Sources, Summation
+from .multilevel import MultilevelSum
+
+# Measured times, in units of one pair of the direct sum: for a separable kernel, and for the others.
+_POINT_COST = {True: 500.0, False: 9000.0}
+_NODE_PASS_COST = {True: 10.0, False: 20.0}
+_FIXED_COST = {True: 3e7, False: 1e8}
+_DOUBLES_PER_POINT = 24  # That are still to be allocated.
+_SHARE_OF_MEMORY = 0.7
+
+
+class TooScatteredError(MemoryError, ValueError):
+    """Memory is what runs out, and the input is most likely the cause."""
+
+
+def summation_for(
+    requested: str, parameters: Parameters, tolerance: float, points: Floats, sources: Sources, team: Team
+) -> Summation:
+    """The algorithm that is asked for, or else the faster one of those that fit. `points` is (3, point)."""
+    separable, count = parameters.separable, np.count_nonzero(sources.fields[0])
+    direct_cost = count**2 * (1.0 if separable else 0.5)
+    mesh_cost = _FIXED_COST[separable] + _POINT_COST[separable] * count
+    if requested == "direct" or obstacle_to_mesh(parameters, tolerance) or (not requested and direct_cost < mesh_cost):
+        return direct_sum(parameters, points, team)
+    memory = _SHARE_OF_MEMORY * available_bytes() - 8 * _DOUBLES_PER_POINT * points.shape[1]
+    summation = MultilevelSum(parameters, points, tolerance, team, memory)
+    layout = summation.layout(sources)
+    if layout is None:
+        return summation
+    mesh_cost += _NODE_PASS_COST[separable] * layout.node_passes()
+    fits = layout.least_bytes <= memory
+    if not requested and (direct_cost < mesh_cost or (not fits and direct_cost < 100 * mesh_cost)):
+        return direct_sum(parameters, points, team)
+    if not fits:
+        raise TooScatteredError(
+            f"The meshes of fmm need {layout.least_bytes / MIB:.0f} MiB, and {max(memory, 0) / MIB:.0f} MiB are "
+            f"free for them. The points with some density span {layout.diameter:.0f} bohr: check the units, which "
+            'must be bohr. If they are right, use algorithm="direct", which needs no mesh.'
+        )
+    return summation

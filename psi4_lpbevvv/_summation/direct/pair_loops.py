@@ -1,0 +1,148 @@
+"""The innermost loops of the sum over pairs: some points of one tile with all points of another.
+
+With g = ωs + κ, a pair has the kernel K = 1 / (g₁ g₂ (g₁ + g₂)) and the charges wρ. A tile holds one block of
+points. It is flat, so that LLVM can tell its rows apart and vectorise the loop over them. The rows are x, y and z;
+the charge, κ and ω; the changes in those three; the three sums that its points collect; and two rows of scratch.
+"""
+
+import math
+from typing import NamedTuple
+
+from ..._grid.blocks import BLOCK
+from ..._support.arrays import Floats, Ints
+from ..._support.jit import compiled, inlined
+
+POTENTIALS, RESPONSE, FORCES = range(3)
+FIELDS, CHANGES, SUMS, ROWS = 3, 6, 9, 14
+_X, _Y, _Z, _CHARGE, _KAPPA, _OMEGA, _NEW_CHARGE, _NEW_KAPPA, _NEW_OMEGA = range(0, SUMS * BLOCK, BLOCK)
+_FIRST, _SECOND, _THIRD, _SQUARE, _FACTOR = range(SUMS * BLOCK, ROWS * BLOCK, BLOCK)
+SWITCH_POWERS = range(2, 9)
+
+
+class Switch(NamedTuple):
+    """A factor on the kernel: a polynomial in u = 1 − s/reach with the SWITCH_POWERS, and zero beyond the reach."""
+
+    reach: float
+    coefficients: tuple[float, ...]
+
+
+NO_SWITCH = Switch(math.inf, (1.0,) + (0.0,) * (len(SWITCH_POWERS) - 1))
+
+
+@compiled
+def add_sums(wanted: int, switch: Switch, share: float, first: Floats, near: Ints, tile: Floats, out: Floats) -> None:
+    """Pair the points `near` of the first tile with the other tile. Their own sums go to `out`, (3, point)."""
+    if wanted == POTENTIALS:
+        _potentials(switch, share, first, near, tile, out)
+    elif wanted == RESPONSE:
+        _response(switch, share, first, near, tile, out)
+    else:
+        _forces(switch, share, first, near, tile, out)
+
+
+@inlined
+def _factor(switch: Switch, share: float, s: float) -> float:
+    if switch.reach == math.inf:  # LLVM takes this test out of the loops.
+        return share
+    u, c = max(1.0 - s * (1.0 / switch.reach), 0.0), switch.coefficients
+    u2 = u * u
+    return share * u2 * (c[0] + u2 * (c[2] + u2 * (c[4] + u2 * c[6])) + u * (c[1] + u2 * (c[3] + u2 * c[5])))
+
+
+@inlined
+def _factor_slope(switch: Switch, share: float, s: float) -> float:
+    u, c = max(1.0 - s * (1.0 / switch.reach), 0.0), switch.coefficients
+    high = 5.0 * c[3] + u * (6.0 * c[4] + u * (7.0 * c[5] + u * (8.0 * c[6])))
+    return -share / switch.reach * u * (2.0 * c[0] + u * (3.0 * c[1] + u * (4.0 * c[2] + u * high)))
+
+
+@compiled
+def _distances(switch: Switch, share: float, x: float, y: float, z: float, tile: Floats) -> None:
+    """s and the switch, from one point to a tile. In the loops below they would overflow the registers."""
+    for j in range(BLOCK):
+        dx, dy, dz = x - tile[_X + j], y - tile[_Y + j], z - tile[_Z + j]
+        s = dx * dx + dy * dy + dz * dz
+        tile[_SQUARE + j], tile[_FACTOR + j] = s, _factor(switch, share, s)
+
+
+@compiled
+def _potentials(switch: Switch, share: float, first: Floats, near: Ints, tile: Floats, out: Floats) -> None:
+    """Σ charge₂ K, and minus its derivatives in κ₁ and ω₁."""
+    for i in near:
+        _distances(switch, share, first[_X + i], first[_Y + i], first[_Z + i], tile)
+        charge, kappa, omega = first[_CHARGE + i], first[_KAPPA + i], first[_OMEGA + i]
+        plain = by_kappa = by_omega = 0.0
+        for j in range(BLOCK):
+            s = tile[_SQUARE + j]
+            g1, g2 = omega * s + kappa, tile[_OMEGA + j] * s + tile[_KAPPA + j]
+            total, product = g1 + g2, g1 * g2
+            kernel = 1.0 / (product * total)
+            switched = kernel * tile[_FACTOR + j]
+            twice = switched * kernel
+            slope1, slope2 = tile[_CHARGE + j] * twice * (g2 * total + product), charge * twice * (g1 * total + product)
+            plain += tile[_CHARGE + j] * switched
+            by_kappa += slope1
+            by_omega += slope1 * s
+            tile[_FIRST + j] += charge * switched
+            tile[_SECOND + j] += slope2
+            tile[_THIRD + j] += slope2 * s
+        out[0, i], out[1, i], out[2, i] = out[0, i] + plain, out[1, i] + by_kappa, out[2, i] + by_omega
+
+
+@compiled
+def _response(switch: Switch, share: float, first: Floats, near: Ints, tile: Floats, out: Floats) -> None:
+    """The changes in the same three sums."""
+    for i in near:
+        _distances(switch, share, first[_X + i], first[_Y + i], first[_Z + i], tile)
+        charge, kappa, omega = first[_CHARGE + i], first[_KAPPA + i], first[_OMEGA + i]
+        new_charge, new_kappa, new_omega = first[_NEW_CHARGE + i], first[_NEW_KAPPA + i], first[_NEW_OMEGA + i]
+        plain = by_kappa = by_omega = 0.0
+        for j in range(BLOCK):
+            s = tile[_SQUARE + j]
+            g1, g2 = omega * s + kappa, tile[_OMEGA + j] * s + tile[_KAPPA + j]
+            total, product = g1 + g2, g1 * g2
+            kernel = 1.0 / (product * total)
+            over_product, over_total = kernel * total, kernel * product
+            over1, over2 = over_product * g2, over_product * g1
+            new1, new2 = new_omega * s + new_kappa, tile[_NEW_OMEGA + j] * s + tile[_NEW_KAPPA + j]
+            growth1, growth2, growth_total = new1 * over1, new2 * over2, (new1 + new2) * over_total  # Of ln g.
+            decline, common = growth1 + growth2 + growth_total, growth_total * over_total
+            switched = kernel * tile[_FACTOR + j]
+            old1, old2 = tile[_CHARGE + j] * switched, charge * switched
+            term1, term2 = tile[_NEW_CHARGE + j] * switched - old1 * decline, new_charge * switched - old2 * decline
+            slope1 = term1 * (over1 + over_total) - old1 * (growth1 * over1 + common)
+            slope2 = term2 * (over2 + over_total) - old2 * (growth2 * over2 + common)
+            plain += term1
+            by_kappa += slope1
+            by_omega += slope1 * s
+            tile[_FIRST + j] += term2
+            tile[_SECOND + j] += slope2
+            tile[_THIRD + j] += slope2 * s
+        out[0, i], out[1, i], out[2, i] = out[0, i] + plain, out[1, i] + by_kappa, out[2, i] + by_omega
+
+
+@compiled
+def _forces(switch: Switch, share: float, first: Floats, near: Ints, tile: Floats, out: Floats) -> None:
+    """Half the derivative of Σ charge₁ charge₂ K in the position of point 1."""
+    for i in near:
+        x, y, z = first[_X + i], first[_Y + i], first[_Z + i]
+        charge, kappa, omega = first[_CHARGE + i], first[_KAPPA + i], first[_OMEGA + i]
+        fx = fy = fz = 0.0
+        _distances(switch, share, x, y, z, tile)
+        for j in range(BLOCK):
+            s = tile[_SQUARE + j]
+            g1, g2 = omega * s + kappa, tile[_OMEGA + j] * s + tile[_KAPPA + j]
+            total, product = g1 + g2, g1 * g2
+            kernel = 1.0 / (product * total)
+            decline = kernel * (omega * (g2 * total + product) + tile[_OMEGA + j] * (g1 * total + product))
+            slope = _factor_slope(switch, share, s) - decline * tile[_FACTOR + j]
+            tile[_FACTOR + j] = slope * charge * tile[_CHARGE + j] * kernel
+        for j in range(BLOCK):
+            dx, dy, dz, slope = x - tile[_X + j], y - tile[_Y + j], z - tile[_Z + j], tile[_FACTOR + j]
+            fx += slope * dx
+            fy += slope * dy
+            fz += slope * dz
+            tile[_FIRST + j] -= slope * dx
+            tile[_SECOND + j] -= slope * dy
+            tile[_THIRD + j] -= slope * dz
+        out[0, i], out[1, i], out[2, i] = out[0, i] + fx, out[1, i] + fy, out[2, i] + fz

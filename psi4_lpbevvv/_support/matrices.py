@@ -1,0 +1,55 @@
+"""Passes over large square matrices, shared among the threads. On one thread they would hold the others up."""
+
+import numpy as np
+
+from .arrays import Floats, Ints
+from .atomics import tasks_from
+from .jit import compiled
+from .threads import Team
+
+_STRIP = 16
+_ELEMENTS_PER_TASK = 1 << 15
+
+
+def add_transpose(matrix: Floats, factor: float, team: Team) -> None:
+    """Replace A by factor · (A + Aᵀ)."""
+    team.share(_add_transpose, -(-len(matrix) // _STRIP), matrix, factor)
+
+
+def add_multiple(target: Floats, factor: float, source: Floats, team: Team) -> None:
+    def add(start: int, stop: int) -> None:
+        target[start:stop] += factor * source[start:stop]
+
+    team.over_ranges(add, len(target), _rows_per_task(target))
+
+
+def copied(matrix: Floats, team: Team) -> Floats:
+    out = np.empty(matrix.shape)
+    team.over_ranges(lambda a, b: np.copyto(out[a:b], matrix[a:b]), len(matrix), _rows_per_task(matrix))
+    return out
+
+
+def are_equal(first: Floats, second: Floats, team: Team) -> bool:
+    return all(
+        team.over_ranges(lambda a, b: np.array_equal(first[a:b], second[a:b]), len(first), _rows_per_task(first))
+    )
+
+
+def inner_product(first: Floats, second: Floats, team: Team) -> float:
+    return sum(
+        team.over_ranges(lambda a, b: float(np.vdot(first[a:b], second[a:b])), len(first), _rows_per_task(first))
+    )
+
+
+def _rows_per_task(matrix: Floats) -> int:
+    return 1 + _ELEMENTS_PER_TASK // matrix.shape[1]
+
+
+@compiled
+def _add_transpose(queue: Ints, matrix: Floats, factor: float) -> None:
+    """A task is a strip of rows, right of the diagonal, with its mirror image. It goes in tiles that stay in cache."""
+    for strip in tasks_from(queue):
+        for tile in range(strip * _STRIP, len(matrix), _STRIP):
+            for row in range(strip * _STRIP, min((strip + 1) * _STRIP, len(matrix))):
+                for column in range(max(tile, row), min(tile + _STRIP, len(matrix))):
+                    matrix[row, column] = matrix[column, row] = factor * (matrix[row, column] + matrix[column, row])
