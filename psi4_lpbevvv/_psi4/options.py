@@ -38,10 +38,6 @@ class Settings:
     fitting_basis: str
     post_scf: bool
 
-    @property
-    def fitted(self) -> bool:
-        return self.algorithm == "df" or (not self.algorithm and self.parameters.separable)
-
 
 def register() -> None:
     """Add the options, and have clean_options() reset them where it would erase them."""
