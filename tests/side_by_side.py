@@ -20,6 +20,7 @@ COARSE_GRID = {"dft_radial_points": 30, "dft_spherical_points": 50}  # Where bot
 FINE_GRID = {"dft_radial_points": 150, "dft_spherical_points": 590}
 DIRECTION = np.array([[0.0, 0.0, -0.3], [0.0, 0.0, 0.7], [0.0, 0.0, -0.6]])
 STEP = 0.002  # Central differences then err by 2e-6 Eh/bohr.
+LONG_STEP = 0.008  # For second differences: fitted long-range exchange has a noise of 1e-9 Eh.
 SETTINGS_IN_A_CASE = 4
 OWN_FUNCTIONAL = {
     "x_functionals": {"GGA_X_B88": {"alpha": 0.7}},
@@ -54,7 +55,7 @@ class Job:
         atoms = [line.rsplit(" ", 1) for line in f"{self.atoms}\n{self.ghost}".strip().splitlines()]
         shifts = step * psi4.constants.bohr2angstroms * DIRECTION[: len(atoms), 2]
         lines = [f"{start} {float(z) + shift:.14f}" for (start, z), shift in zip(atoms, shifts, strict=True)]
-        partner = "--\nHe 0 0 -2.4" if self.driver == "counterpoise" else ""
+        partner = "--\nBe 0 0 -2.6" if self.driver == "counterpoise" else ""
         return psi4.geometry("\n".join([self.charge_and_spin, *lines, partner, self.symmetry, "no_com\nno_reorient"]))
 
 
@@ -119,7 +120,10 @@ _FACTORS = {
     "occupations": {
         "fractional": Setting({**_UKS, "frac_start": 2, "frac_occ": [2], "frac_val": [0.8]}, _C1, analytic=False),
         "MOM": Setting({"mom_start": 3}),
-        "excited MOM": Setting({**_UKS, "mom_start": 3, "mom_occ": [2], "mom_vir": [7]}, _C1),
+        # Among degenerate occupied orbitals, rounding decides where Psi4's MOM goes. LiH has none.
+        "excited MOM": Setting(
+            {**_UKS, "mom_start": 3, "mom_occ": [-1], "mom_vir": [-6]}, {"atoms": "Li 0 0 0\nH 0 0 1.4"}
+        ),
         "natural orbitals": Setting({**_UKS, "save_uhf_nos": True}, analytic=False),
     },
     "field": {
@@ -143,10 +147,10 @@ _FACTORS = {
         "SG0": Setting({"dft_grid_name": "sg0"}, analytic=False),
         "SG1": Setting({"dft_grid_name": "sg1"}),
         "pruned": Setting({"dft_pruning_scheme": "p_slater", "dft_basis_tolerance": 1e-9}),
-        "density cutoff": Setting({"dft_vv10_rho_cutoff": 1e-6}, analytic=False),
+        "density cutoff": Setting({"dft_vv10_rho_cutoff": 1e-3}, analytic=False),
         "post-SCF": Setting({"dft_vv10_postscf": True, "d_convergence": 1e-9}, analytic=False),
     },
-    "ghost": {"ghost": Setting(job={"ghost": "@He 0 0 2.0"})},
+    "ghost": {"ghost": Setting(job={"ghost": "@H 0 0 2.3"})},
     "basis": {
         "ECP": Setting({"basis": "lanl2dz"}, {"atoms": "Cl 0 0 0\nH 0 0 1.3"}),
         "Cartesian d": Setting({"basis": "6-31g*"}),
@@ -240,17 +244,21 @@ def _run(case, suffix, refined):
         return _difference_of_gradients(job, name, arguments)
     if job.driver in ("gradient", "hessian") and not suffix:
         arguments["dertype"] = 0  # Psi4 chooses so itself only for a name that has VV10 without any option.
+    elif name == "scf" and (job.driver == "hessian" or (job.driver == "gradient" and "cd" in case)):
+        arguments["dertype"] = int(has_analytic_derivative(case))  # Psi4 goes by the name, before it sees the rest.
     if job.driver == "properties":
         arguments["properties"] = ["DIPOLE", "MULLIKEN_CHARGES"]
     value, wavefunction = getattr(psi4, job.driver)(name, return_wfn=True, **arguments)
     numbers = {"energy": psi4.variable("CURRENT ENERGY"), "term": psi4.variable("DFT VV10 ENERGY")}
-    if job.driver == "properties":
+    if job.driver == "energy":
+        numbers["iterations"] = psi4.variable("SCF ITERATIONS")
+    elif job.driver == "properties":
         numbers["charges"] = np.array(wavefunction.atomic_point_charges())
     elif has_analytic_derivative(case):
         direction = DIRECTION[: wavefunction.molecule().natom()].ravel()
         slope = np.ravel(value) @ direction if job.driver == "gradient" else direction @ np.array(value) @ direction
         numbers[job.driver] = slope
-    elif job.driver != "energy":
+    else:
         numbers[job.driver] = np.array(value)
     return numbers
 
@@ -258,12 +266,12 @@ def _run(case, suffix, refined):
 def _differences(job, name, arguments):
     """NAME's derivative along one direction. In a field, its whole Hessian would take up to 91 energies."""
     psi4.set_options(TIGHT)
-    energies = []
-    for step in (-STEP, STEP, 0.0):
+    energies, length = [], STEP if job.driver == "gradient" else LONG_STEP
+    for step in (-length, length, 0.0):
         psi4.core.clean()
         energies.append(psi4.energy(name, molecule=job.molecule(step), **arguments))
     behind, ahead, here = energies
-    derivatives = {"gradient": (ahead - behind) / (2 * STEP), "hessian": (ahead + behind - 2 * here) / STEP**2}
+    derivatives = {"gradient": (ahead - behind) / (2 * length), "hessian": (ahead + behind - 2 * here) / length**2}
     return {"energy": here, "term": psi4.variable("DFT VV10 ENERGY"), job.driver: derivatives[job.driver]}
 
 

@@ -7,14 +7,12 @@ from typing import Any, ClassVar
 import numpy as np
 from psi4 import ValidationError, core
 
+from .._sparing import SparingBuilds
 from .._support.arrays import Floats
-from .._term import Build, NonlocalTerm
-from . import analytic, refusals, report, versions
+from .._term import NonlocalTerm
+from . import analytic, report, stability, versions
 from .assembly import Assembly
-
-_RESPONSE_METHODS = (
-    "onel_Hx", "twoel_Hx", "twoel_Hx_full", "cphf_Hx", "cphf_solve", "stability_analysis", "openorbital_scf",
-)  # fmt: skip
+from .response import ResponseHook
 
 
 def hook_of(wavefunction: Any) -> "ScfHook | None":
@@ -33,8 +31,10 @@ class ScfHook:
         self._assembly, self._self_consistent = assembly, not assembly.settings.post_scf
         self._wavefunction = weakref.ref(wavefunction)  # A cycle would keep Psi4's arrays alive after the job.
         self._term: NonlocalTerm | None = None
-        self._last: tuple[Floats, Build] | None = None
+        self._builds: SparingBuilds | None = None
+        self._converged: Floats | None = None
         self._fock_builds = 0
+        self._counted_energy: float | None = None
         wavefunction._lpbevvv_hook = self
         wavefunction.initialize = self._initialize
         wavefunction.finalize_energy = self._finalize_energy
@@ -42,13 +42,14 @@ class ScfHook:
             wavefunction.form_F = partial(self._form_fock, "form_F")
             wavefunction.form_initial_F = partial(self._form_fock, "form_initial_F")  # That of the SAD guess.
             wavefunction.compute_E = self._compute_energy
-        for name in _RESPONSE_METHODS:
-            if hasattr(wavefunction, name):
-                setattr(wavefunction, name, self._refuse_response)
+        fock_changes = self._fock_changes if self._self_consistent else None
+        ResponseHook(wavefunction, self.name, fock_changes, assembly.bytes_needed)
+        if hasattr(wavefunction, "openorbital_scf"):
+            wavefunction.openorbital_scf = self._refuse_optimizer
 
     def release(self) -> None:
         """Free the large arrays, since users keep wavefunctions. They are rebuilt if they are needed again."""
-        self._term = self._last = None
+        self._term = self._builds = self._converged = None
 
     @classmethod
     def release_latest(cls) -> None:
@@ -59,9 +60,11 @@ class ScfHook:
         """What Psi4's gradient lacks. Its orbital energies include the term, so its Pulay forces do too."""
         if reason := self._gradient_obstacle or analytic.obstacle_in_wavefunction(self._psi4):
             raise ValidationError(f"psi4_lpbevvv: {reason}. Call gradient() without this wavefunction.")
-        term = self._ready_term()
+        term, matrix = self._ready_term(), self._density_matrix()
+        if self._builds and self._converged is not None and np.array_equal(matrix, self._converged):
+            matrix = self._builds.matrix  # Psi4 takes one more step after its last energy, within its threshold.
         with self._assembly.stopwatch.stage("gradient"):
-            gradient = core.Matrix.from_array(term.gradient(self._density_matrix()), "Nonlocal Gradient")
+            gradient = core.Matrix.from_array(term.gradient(matrix), "Nonlocal Gradient")
         gradient.symmetrize_gradient(self._psi4.molecule())
         report.print_gradient(self._assembly, gradient)
         self.differentiated = True
@@ -88,36 +91,62 @@ class ScfHook:
 
     def _form_fock(self, step: str) -> None:
         self._original(step)
-        potential = self._in_symmetry_blocks(self._build().fock)
+        build = self._ready_builds().step(self._density_matrix(), self._scf_error, self._commutator)
+        potential = self._in_symmetry_blocks(build.fock)
         self._psi4.Fa().add(potential)
         if isinstance(self._psi4, core.UHF):
             self._psi4.Fb().add(potential)
         self._fock_builds += step == "form_F"  # Psi4 does not count the guess as an iteration.
 
+    def _scf_error(self, nonlocal_fock: Floats) -> float:
+        """Zero where Psi4, which averages over the spins, might take it for convergence."""
+        threshold = core.get_option("SCF", "D_CONVERGENCE")
+        if threshold > 1e-5 or not core.get_option("SCF", "FAIL_ON_MAXITER"):
+            return 0.0  # The result of such an SCF depends on its path, which must then be Psi4's.
+        error = self._commutator(nonlocal_fock, self._psi4.Fa())
+        return error if error > 1.5 * threshold else 0.0
+
+    def _commutator(self, matrix: Floats, added: Any = None) -> float:
+        """The root mean square of [F, D] for the alpha spin, from the block between occupied and virtual orbitals."""
+        fock = self._in_symmetry_blocks(matrix)
+        if added is not None:
+            fock.add(added)
+        blocks = zip(fock.nph, self._psi4.Ca().nph, self._psi4.nalphapi().to_tuple(), strict=True)
+        squares = sum(np.square(c[:, :occupied].T @ f @ c[:, occupied:]).sum() for f, c, occupied in blocks if c.size)
+        return float(np.sqrt(2.0 * squares / sum(count**2 for count in self._psi4.nmopi().to_tuple())))
+
     def _compute_energy(self) -> float:
         others: float = self._original("compute_E")
-        energy = self._build().energy
+        self._counted_energy = energy = self._ready_builds().at(self._density_matrix()).energy
         self._psi4.set_energies("VV10", energy)
         return others + energy
 
     def _finalize_energy(self) -> Any:
+        with stability.analysed(self._psi4):
+            self._record_energy()
+            return self._original("finalize_energy")
+
+    def _record_energy(self) -> None:
         wavefunction = self._psi4
-        if not self._self_consistent:
-            energy = self._build().energy
-            wavefunction.set_energies("VV10", energy)
-            wavefunction.set_energies("Total Energy", wavefunction.get_energies("Total Energy") + energy)
-        skipped_fock = self._self_consistent and self._fock_builds < wavefunction.iteration_
-        if self._last is None or skipped_fock or wavefunction.get_energies("VV10") != self._last[1].energy:
-            raise versions.unsupported("its SCF iterations did not call the plugin")
-        build = self._last[1]
+        builds, self._converged, counted = self._ready_builds(), self._density_matrix(), 0.0
+        if self._self_consistent:
+            counted = wavefunction.get_energies("VV10")
+            if not builds.matrix.size or self._fock_builds < wavefunction.iteration_ or counted != self._counted_energy:
+                raise versions.unsupported("its SCF iterations did not call the plugin")
+        build = builds.exact(builds.matrix if self._self_consistent else self._converged)  # New only if unconverged.
+        self._counted_energy = build.energy
+        wavefunction.set_energies("VV10", build.energy)
+        wavefunction.set_energies("Total Energy", wavefunction.get_energies("Total Energy") + (build.energy - counted))
         wavefunction.set_variable("DFT VV10 ENERGY", build.energy)
         wavefunction.set_variable("LPBEVVV E6 ENERGY", build.e6)
         wavefunction.set_variable("LPBEVVV C6 COEFFICIENT", build.c6)
         report.print_energy(self._assembly, self._ready_term(), build)
-        return self._original("finalize_energy")
 
-    def _refuse_response(self, *_args: Any, **_kwargs: Any) -> None:
-        refusals.refuse_response(self.name, "CPHF or TDDFT", "Use a functional without a nonlocal term.")
+    def _refuse_optimizer(self, *_args: Any, **_kwargs: Any) -> None:
+        raise versions.unsupported("OpenOrbitalOptimizer builds its own Fock matrices")
+
+    def _fock_changes(self, changes: Floats) -> Floats:
+        return self._ready_term().response(self._density_matrix(), changes)
 
     def _ready_term(self) -> NonlocalTerm:
         if self._term is None:
@@ -128,12 +157,10 @@ class ScfHook:
         total: Floats = self._psi4.Da_subset("AO").to_array() + self._psi4.Db_subset("AO").to_array()
         return total
 
-    def _build(self) -> Build:
-        """The term at the current density. The Fock matrix and the energy of one iteration share it."""
-        matrix = self._density_matrix()
-        if self._last is None or not np.array_equal(matrix, self._last[0]):
-            self._last = matrix, self._ready_term().build(matrix)
-        return self._last[1]
+    def _ready_builds(self) -> SparingBuilds:
+        if self._builds is None:
+            self._builds = SparingBuilds(self._ready_term().build)
+        return self._builds
 
     def _in_symmetry_blocks(self, matrix: Floats) -> Any:
         if self._psi4.nirrep() == 1:

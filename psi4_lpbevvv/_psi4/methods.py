@@ -8,7 +8,7 @@ from typing import Any
 from psi4 import ValidationError, core
 from psi4.driver.procrouting import dft
 
-from .._functionals import FUNCTIONALS, LAIKOV, SABATINI, VYDROV, Functional  # noqa: F401  For the report.
+from .._functionals import FUNCTIONALS, VYDROV, Functional
 from . import options, versions
 from .patching import replaced
 

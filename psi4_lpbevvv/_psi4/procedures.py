@@ -46,7 +46,7 @@ def register() -> None:
         procedures["energy"][method.name] = _StandIn(proc.run_scf, _run_energy)
         procedures["gradient"][method.name] = select_gradient
         procedures["properties"][method.name] = _run_properties
-        procedures["energy"].setdefault("td-" + method.name, _run_excited_states)
+        procedures["energy"].setdefault("td-" + method.name, _StandIn(proc.run_scf, _run_excited_states))
         driver_cbs.VARH[method.name] = {method.name: _energy_variable(method)}  # For basis-set extrapolation.
     for driver, table in procedures.items():
         if "scf" in table:
@@ -83,9 +83,15 @@ def _announce_finite_differences(reason: str) -> None:
     core.print_out(f"\n  psi4_lpbevvv: {reason}. A gradient will take finite differences of energies.\n")
 
 
-def _run_excited_states(name: str, **_kwargs: Any) -> None:
-    with cleanup_after_failure():
-        refusals.refuse_excited_states(name.removeprefix("td-"))
+def _run_excited_states(name: str, **kwargs: Any) -> Any:
+    """Psi4's own procedure strips the letters of "td-" from both ends of the name, and so the t of "-fast"."""
+    method = methods.METHODS[name.removeprefix("td-")]
+
+    def excite(name: str, **kwargs: Any) -> Any:
+        ground_state = kwargs["ref_wfn"] if kwargs.get("ref_wfn") is not None else proc.run_scf(name, **kwargs)
+        return proc.run_tdscf_excitations(ground_state)
+
+    return _run("excited states", method, excite, method.name, kwargs)
 
 
 def _with_user_functionals(driver: str, procedure: Procedure) -> Procedure:
@@ -100,7 +106,7 @@ def _without_our_functionals(procedure: Procedure) -> Procedure:
     def run(name: str, **kwargs: Any) -> Any:
         if method := methods.find(core.get_option("SAPT", "SAPT_DFT_FUNCTIONAL")):
             with cleanup_after_failure():
-                refusals.refuse_response(method.name, "SAPT(DFT)", "Set SAPT_DFT_FUNCTIONAL to pbe0.")
+                refusals.refuse_sapt(method.name)
         return procedure(name, **kwargs)
 
     return _StandIn(procedure, run)
@@ -123,8 +129,9 @@ def _with_term(method: methods.Method, procedure: Procedure, name: str, kwargs: 
     wavefunction = procedure(name, **kwargs)
     if not wavefunction.has_variable("LPBEVVV E6 ENERGY"):
         raise versions.unsupported("its SCF did not call the plugin")
-    for store in (core, wavefunction):
-        store.set_variable(_energy_variable(method), core.variable("CURRENT ENERGY"))
+    if kwargs.get("ref_wfn") is None:
+        for store in (core, wavefunction):
+            store.set_variable(_energy_variable(method), core.variable("CURRENT ENERGY"))
     return wavefunction
 
 

@@ -3,24 +3,25 @@
 from typing import Any, NoReturn
 
 from psi4 import ValidationError, core
-from psi4.driver.procrouting.response import scf_response
 
-from . import options, versions
+from . import options, response_refusals, versions
 from .methods import Method
 
+_ELEMENTS_OF_GRID = {"SG0": set(range(1, 18)) - {2, 10}, "SG1": set(range(1, 19))}
 
-def refuse_response(name: str, what: str, way_out: str) -> NoReturn:
+
+def refuse_sapt(name: str) -> NoReturn:
     raise ValidationError(
-        f"psi4_lpbevvv: {what} needs the response of the nonlocal term, which {name} does not have. {way_out}"
+        f"psi4_lpbevvv: SAPT(DFT) builds its own response, without the nonlocal term of {name}. "
+        "Set SAPT_DFT_FUNCTIONAL to pbe0."
     )
 
 
-def refuse_excited_states(name: str) -> NoReturn:
-    refuse_response(name, "TDDFT", "Use a functional without a nonlocal term, such as lrc-wpbe.")
-
-
 def refuse_hessian(name: str) -> NoReturn:
-    refuse_response(name, "An analytic Hessian", "Pass dertype=1 for finite differences of analytic gradients.")
+    raise ValidationError(
+        f"psi4_lpbevvv: An analytic Hessian needs second derivatives in the nuclei, which {name} does not have. "
+        "Pass dertype=1 for finite differences of analytic gradients."
+    )
 
 
 def check_request(driver: str, method: Method, kwargs: dict[str, Any]) -> None:
@@ -29,10 +30,11 @@ def check_request(driver: str, method: Method, kwargs: dict[str, Any]) -> None:
         refuse_hessian(method.name)
     elif driver == "gradient":
         _check_given_wavefunction(method, kwargs.get("ref_wfn"))
+    elif driver == "excited states":
+        response_refusals.check_excited_states(method)
+        _check_given_wavefunction(method, kwargs.get("ref_wfn"))
     elif driver == "properties":
-        for wanted in map(str.upper, kwargs.get("properties", ())):
-            if wanted in scf_response.property_dicts:
-                refuse_response(method.name, f"CPHF for {wanted}", "Use finite fields (PERTURB_H) instead.")
+        response_refusals.check_properties(method, kwargs.get("properties", ()))
         if method.is_double_hybrid():
             raise ValidationError(f"psi4_lpbevvv: Psi4 has no properties for double hybrids like {method.name}.")
 
@@ -46,14 +48,27 @@ def _check_given_wavefunction(method: Method, given: Any) -> None:
         )
 
 
+def check_molecule(molecule: Any) -> None:
+    """Refuse the settings with which Psi4 crashes on this molecule, or gives a wrong energy."""
+    fractional = core.get_option("SCF", "FRAC_START") and molecule.schoenflies_symbol() != "c1"
+    if fractional and not versions.has_fractional_occupations_with_symmetry():
+        raise ValidationError(
+            "psi4_lpbevvv: with symmetry, this Psi4 gives a fractional occupation to the wrong orbital. "
+            "Add 'symmetry c1' to the molecule."
+        )
+    grid = core.get_option("SCF", "DFT_GRID_NAME")
+    for atom in range(molecule.natom()):
+        if grid in _ELEMENTS_OF_GRID and molecule.true_atomic_number(atom) not in _ELEMENTS_OF_GRID[grid]:
+            raise ValidationError(
+                f"psi4_lpbevvv: the named grid {grid} is not defined for {molecule.symbol(atom).title()}. "
+                "Leave DFT_GRID_NAME unset."
+            )
+
+
 def checked_settings(method: Method) -> options.Settings:
     """The settings of a job, once we know that it can be done right."""
     versions.require_working_psi4()
     name = method.name
-    if core.get_option("SCF", "STABILITY_ANALYSIS") != "NONE":
-        refuse_response(name, "Stability analysis", "Set STABILITY_ANALYSIS to none.")
-    if sum(versions.option("SCF", "TDSCF_STATES", ())) > 0:
-        refuse_excited_states(name)
     if versions.option("SCF", "ORBITAL_OPTIMIZER_PACKAGE", "INTERNAL") != "INTERNAL":
         raise ValidationError(
             f"psi4_lpbevvv: OpenOrbitalOptimizer builds its own Fock matrices, without the nonlocal term of {name}. "
@@ -66,4 +81,6 @@ def checked_settings(method: Method) -> options.Settings:
         )
     if (reference := core.get_option("SCF", "REFERENCE")) in ("ROHF", "CUHF"):
         raise ValidationError(f"psi4_lpbevvv: {name} has no {reference} form. Set REFERENCE to rks or uks.")
-    return options.read(method.kernel, *method.damping())
+    settings = options.read(method.kernel, *method.damping())
+    response_refusals.check_scf(method)
+    return settings

@@ -7,13 +7,14 @@ from typing import Any
 from psi4 import ValidationError, core
 from psi4.driver.procrouting import dft, proc
 
-from . import analytic, ghosts, methods, refusals, versions
+from . import analytic, ghosts, methods, refusals, response, response_refusals, versions
 from .assembly import Assembly
 from .cleanup import cleanup_after_failure
 from .hook import ScfHook, hook_of
 
 
 def install() -> None:
+    response_refusals.guard_tdscf()
     for owner, name, replacement in (
         (proc, "scf_helper", _scf),
         (proc, "scf_wavefunction_factory", _wavefunction),
@@ -36,7 +37,7 @@ def _wrapped(original: Callable[..., Any], replacement: Callable[..., Any]) -> C
 def _scf(original: Callable[..., Any], name: Any, *args: Any, **kwargs: Any) -> Any:
     if not (methods.find(name) or methods.find(kwargs.get("dft_functional"))):
         return original(name, *args, **kwargs)
-    with ghosts.without_ecps():
+    with ghosts.without_ecps(), response.scf_options():
         wavefunction = original(name, *args, **kwargs)
     if kwargs.get("post_scf", True) or wavefunction.functional().is_c_hybrid():
         ScfHook.release_latest()  # The correlated step that follows budgets from all the memory.
@@ -49,6 +50,7 @@ def _wavefunction(original: Callable[..., Any], name: Any, ref_wfn: Any, *args: 
         return original(name, ref_wfn, *args, **kwargs)
     ScfHook.release_latest()  # That of BASIS_GUESS, for one.
     settings, obstacle = refusals.checked_settings(method), analytic.obstacle_in_values(method)
+    refusals.check_molecule(ref_wfn.molecule())
     core.prepare_options_for_module("SCF")
     assembly = Assembly(method, settings, ref_wfn.basisset())
     with method.semilocal() as functional:

@@ -107,6 +107,11 @@ def has_modern_response() -> bool:
     return hasattr(core.RHF, "twoel_Hx_full")
 
 
+def has_fractional_occupations_with_symmetry() -> bool:
+    """Psi4 1.3 scales the wrong orbital, or memory beyond the last. A direct probe could crash, so we ask its age."""
+    return hasattr(p4util, "libint2_configuration")
+
+
 def default_fitting_basis() -> str:
     """Weigend's universal JK basis. Psi4 1.3 has it under the names of the orbital bases."""
     universal = "def2-universal-jkfit"

@@ -3,7 +3,7 @@
 from typing import Any
 
 _SODIUM = 11  # The lightest element with an ECP in the common bases.
-_KEYWORDS = ("dft_vv10_b", "dft_vv10_c", "nl_dispersion_parameters", "dft_vv10_rho_cutoff")
+_KEYWORDS = ("dft_vv10_b", "dft_vv10_c", "nl_dispersion_parameters", "dft_vv10_rho_cutoff", "frac_start")
 
 
 def is_outdated(record: Any) -> bool:

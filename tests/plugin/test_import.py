@@ -41,22 +41,24 @@ def run(text, name):
 
 
 def same_with_the_import(text):
-    """Return the exit status that both runs have."""
+    """Return the exit status that both runs have, and the number of energies compared."""
     (status, plain), (our_status, ours) = run(text, "plain"), run("import psi4_lpbevvv\n" + text, "imported")
     assert our_status == status
     assert THRESHOLD.findall(ours) == THRESHOLD.findall(plain)
     energies = [np.array(RESULT.findall(output), dtype=float) for output in (ours, plain)]
     np.testing.assert_allclose(*energies, atol=1e-9, rtol=0)
-    assert status or len(energies[0])
-    return status
+    return status, len(energies[0])
 
 
 def test_every_driver():
-    assert same_with_the_import(EVERY_DRIVER) == 0
+    status, compared = same_with_the_import(EVERY_DRIVER)
+    assert status == 0
+    assert compared > 50
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sample", INPUTS, ids=lambda path: path.parent.name)
 def test_psi4s_sample(sample):
-    if same_with_the_import(sample.read_text()):
-        pytest.skip("it fails at the same point without the plugin")
+    status, compared = same_with_the_import(sample.read_text())
+    if status or not compared:
+        pytest.skip("it fails at the same point without the plugin" if status else "it runs no SCF")

@@ -10,7 +10,7 @@ import psi4
 import pytest
 from psi4.driver.procrouting import dft, proc
 
-from psi4_jobs import HYDROGEN, TIGHT, WATER, energy, gradient, nonlocal_grid, output, prepare
+from psi4_jobs import AMIDOGEN, HYDROGEN, TIGHT, WATER, energy, gradient, nonlocal_grid, output, prepare
 from psi4_lpbevvv._functionals import FUNCTIONALS
 from psi4_lpbevvv._psi4 import analytic, versions
 
@@ -54,9 +54,35 @@ def test_hydroxyl_radical_converges_with_the_defaults():
 
 def test_iterations_follow_psi4s_from_the_guess_on():
     for name in ("b3lyp-nl", "b3lyp-nl-fast"):
-        energy(name, WATER, **COARSE)
+        energy(name, WATER, fail_on_maxiter=False, **COARSE)  # Then no build is spared.
     energies = [float(line.split(":")[1].split()[0]) for line in output().splitlines() if "RKS iter" in line]
     np.testing.assert_allclose(*np.split(np.array(energies), 2), atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("geometry", [WATER, AMIDOGEN], ids=["RKS", "UKS"])
+def test_as_many_iterations_as_psi4(geometry):
+    counts = []
+    for name in ("b3lyp-nl", "b3lyp-nl-fast"):
+        energy(name, geometry, **COARSE)
+        counts.append(psi4.variable("SCF ITERATIONS"))
+    assert counts[0] == counts[1]
+
+
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        {"dft_vv10_b": 0.5},
+        # Here the SCF is chaotic, Psi4's own too, so only its first steps can be compared.
+        {"dft_vv10_b": 0.07, "dft_vv10_c": 0.7, "maxiter": 4, "fail_on_maxiter": False},
+        {"dft_vv10_rho_cutoff": 1e-3},
+    ],
+    ids=["small b", "tiny b and large C", "cutoff"],
+)
+@pytest.mark.parametrize("grid", [COARSE, pytest.param({}, marks=pytest.mark.slow)], ids=["coarse", "default"])
+def test_unusual_parameters(parameters, grid):
+    options = {"e_convergence": 1e-9, "d_convergence": 1e-7, "basis": "def2-svp", **parameters, **grid}
+    ours, theirs = (energy(n, "F 0 0 0\nH 0.3 0.4 0.78" + FRAME, **options) for n in ("wb97m-v-fast", "wb97m-v"))
+    assert ours == pytest.approx(theirs, abs=1e-6)
 
 
 @pytest.mark.parametrize("name", FUNCTIONALS)

@@ -7,8 +7,8 @@ from psi4.driver.procrouting import dft, proc
 from psi4_jobs import HYDROGEN, WATER, energy, output, prepare, wavefunction
 from psi4_lpbevvv._psi4 import methods, versions
 
+HALF_ELECTRON = {"reference": "uks", "frac_start": 2, "frac_occ": [5], "frac_val": [0.5]}
 WATCHED = ("REFERENCE", "GUESS", "E_CONVERGENCE", "D_CONVERGENCE", "DFT_OMEGA", "DFT_VV10_B")
-USER_FUNCTIONAL = {"name": "mine-fast", "xc_functionals": {"GGA_XC_VV10": {}}}
 
 
 def refused(message, call, error=psi4.ValidationError):
@@ -24,10 +24,6 @@ def refused(message, call, error=psi4.ValidationError):
 
 def built_from_the_table(_name, *sizes):
     return dft.build_superfunctional_from_dictionary(dft.functionals["lpbevvv"], *sizes)[0]
-
-
-def needs_option(name):
-    return pytest.mark.skipif(name not in psi4.core.get_global_option_list(), reason=f"this Psi4 has no {name}")
 
 
 @pytest.mark.parametrize(
@@ -50,9 +46,7 @@ def needs_option(name):
         ({"dft_vv10_spherical_points": 100}, "Lebedev"),
         ({"dft_vv10_radial_points": 0}, "DFT_VV10_RADIAL_POINTS must be positive"),
         ({"lpbevvv_kernel": "rvv10", "lpbevvv_algorithm": "df"}, "separable"),
-        ({"stability_analysis": "check"}, "Stability analysis"),
         ({"reference": "rohf"}, "ROHF"),
-        pytest.param({"tdscf_states": [2]}, "TDDFT", marks=needs_option("TDSCF_STATES")),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -64,12 +58,6 @@ def test_bad_options(options, message):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: psi4.energy("td-lpbevvv"), "TDDFT"),
-        (lambda: psi4.properties("lpbevvv", properties=["dipole_polarizabilities"]), "CPHF"),
-        (
-            lambda: psi4.properties("scf", dft_functional=USER_FUNCTIONAL, properties=["DIPOLE_POLARIZABILITIES"]),
-            "CPHF",
-        ),
         (lambda: psi4.energy("b3lyp-fast"), "b3lyp has no VV10 term"),
         (lambda: psi4.energy("hf-fast"), "hf has no VV10 term"),
         (lambda: dft.build_superfunctional("LPBEVVV", True), "cannot hold the nonlocal term"),
@@ -108,9 +96,24 @@ def test_range_separation_that_psi4_cannot_set():
 
 
 def test_gradient_of_a_wavefunction_whose_options_allowed_none():
-    fractional = wavefunction("rvv10", WATER, reference="uks", frac_start=2, frac_occ=[5], frac_val=[0.5])
+    fractional = wavefunction("lpbevvv", WATER + "\nsymmetry c1", **HALF_ELECTRON)
     prepare(WATER, reference="uks")
-    refused("FRAC_START", lambda: psi4.gradient("rvv10", ref_wfn=fractional))
+    refused("FRAC_START", lambda: psi4.gradient("lpbevvv", ref_wfn=fractional))
+
+
+def test_fractional_occupation_with_symmetry_is_right_or_refused():
+    expected = energy("lpbevvv", WATER + "\nsymmetry c1", **HALF_ELECTRON)
+    prepare(WATER, **HALF_ELECTRON)
+    if versions.has_fractional_occupations_with_symmetry():
+        assert psi4.energy("lpbevvv") == pytest.approx(expected, abs=1e-6)
+    else:
+        refused("wrong orbital.*symmetry c1", lambda: psi4.energy("lpbevvv"))
+
+
+@pytest.mark.parametrize(("grid", "partner"), [("sg0", "Ne"), ("sg0", "@He"), ("sg1", "Ca")])
+def test_element_without_a_named_grid(grid, partner):
+    prepare(f"Be\n{partner} 1 3", dft_grid_name=grid)
+    refused(f"not defined for {partner.lstrip('@')}.*DFT_GRID_NAME", lambda: psi4.energy("lpbevvv"))
 
 
 def test_analytic_hessians():
@@ -124,9 +127,8 @@ def test_sapt_dft():
     refused(r"SAPT\(DFT\)", lambda: psi4.energy("sapt(dft)"))
 
 
-def test_response_of_a_finished_wavefunction():
-    finished = wavefunction("lpbevvv", HYDROGEN, save_jk=True)
-    refused("response", lambda: finished.cphf_solve([finished.Ca()], 1e-4, 10, 0))
+def test_hessian_of_a_finished_wavefunction():
+    finished = wavefunction("lpbevvv", HYDROGEN)
     refused("Hessian", lambda: psi4.core.scfhess(finished))
 
 
@@ -141,7 +143,7 @@ def test_element_that_the_auxiliary_basis_lacks():
 
 
 def test_fit_that_exceeds_the_memory_points_to_fmm():
-    prepare("\n".join(f"Li 0 0 {3 * i}" for i in range(8)), dft_vv10_radial_points=10)
+    prepare("\n".join(f"Li 0 0 {3 * i}" for i in range(8)), dft_vv10_radial_points=10, lpbevvv_algorithm="df")
     psi4.core.set_memory_bytes(40 * 2**20, True)
     refused("MiB.*fmm", lambda: psi4.energy("lpbevvv"), MemoryError)
 
