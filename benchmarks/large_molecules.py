@@ -30,7 +30,7 @@ PLOT = Path(__file__).resolve().parent.parent / "docs" / "images" / "large_molec
 METHODS = {"lpbevvv": "lpbevvv", "exact VV10": "lc-vv10-fast"}
 SERIES = {"water": (water_cluster, (11, 33, 100, 333)), "alkane": (alkane, (32, 332))}
 STAGES = ("set-up", "build", "gradient")
-MIB = 2**20
+MIB, MANY_THREADS = 2**20, 16
 
 
 def stage_times(method: str, basis: Any, matrix: np.ndarray) -> tuple[float, float, float]:
@@ -109,7 +109,10 @@ def memory() -> None:
 
 
 def serial_share(work: Callable[[], object]) -> float:
-    """On one thread: the share of the time that is not spent in a piece of work with at least 16 tasks."""
+    """The share of the time that is not spent in a piece of work with a task for each of many threads.
+
+    The work is cut up for that many, and one thread does it all.
+    """
     shared, depth = [], []
 
     def watched(original: Callable[..., Any], tasks: Callable[..., int]) -> Callable[..., Any]:
@@ -117,12 +120,13 @@ def serial_share(work: Callable[[], object]) -> float:
             depth.append(None)
             seconds, result = timed(lambda: original(*arguments))
             depth.pop()
-            shared.append(seconds * (not depth and tasks(*arguments) >= 16))
+            shared.append(seconds * (not depth and tasks(*arguments) >= MANY_THREADS))
             return result
 
         return call
 
     with ExitStack() as patches:
+        patches.enter_context(patch.object(Team, "map", lambda _, function, items: list(map(function, items))))
         for name, tasks in (
             ("map", lambda *a: len(list(a[2]))),
             ("share", lambda *a: a[2]),
@@ -136,7 +140,7 @@ def serial_share(work: Callable[[], object]) -> float:
 
 def serial() -> None:
     basis, matrix = water_cluster(33)
-    psi4.core.set_num_threads(1, quiet=True)
+    psi4.core.set_num_threads(MANY_THREADS, quiet=True)
     rows = []
     for name, method in METHODS.items():
         term = our_term(method, basis)[1]

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.integrate import lebedev_rule
 
 from psi4_lpbevvv._grid.atomic import radial_rule
-from psi4_lpbevvv._grid.molecular import REACH, AtomicGrid, Frame, MolecularGrid
+from psi4_lpbevvv._grid.molecular import AtomicGrid, Frame, MolecularGrid
 from psi4_lpbevvv._support.threads import Team
 
 KERNELS = ("vvv", "vvv_raw", "equal_omega", "rvv10", "vv10")
@@ -50,7 +50,7 @@ def cloud(seed, count=40, size=4.0):
     return random.uniform(-size, size, (count, 3)), random.uniform(0.1, 1.0, count) * 0.01 / (rho + 0.01), rho, sigma
 
 
-def molecular_grid(centres, radial=16, degree=11, reach=REACH):
+def molecular_grid(centres, radial=16, degree=11, reach=9.0):
     """A Becke grid along the principal axes, for atoms of slightly different charges and sizes."""
     directions, angular = lebedev_rule(degree)
     radii, weights = radial_rule(radial, 1.2)

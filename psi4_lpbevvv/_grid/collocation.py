@@ -45,6 +45,7 @@ class Workspace(NamedTuple):
 
     values: Floats
     functions: Ints
+    strong: Ints  # A mark for each shell, and then the number of their functions.
     offsets: Floats
     radial: Floats
     monomials: Floats
@@ -78,6 +79,7 @@ def workspace(basis: Functions, rows: int, order: int) -> Workspace:
     return Workspace(
         scratch(components * rows * BLOCK).reshape(components, rows, BLOCK),
         np.empty(rows, dtype=np.int64),
+        np.zeros(len(basis.l) + 1, dtype=np.int64),
         scratch(4 * BLOCK).reshape(4, BLOCK),
         scratch(3 * BLOCK).reshape(3, BLOCK),
         scratch(len(basis.monomial_steps) * BLOCK).reshape(-1, BLOCK),
@@ -110,9 +112,12 @@ def _angular_tables(highest_l: int, pure: bool) -> tuple[Ints, Ints, Ints, Ints,
 
 @compiled
 def collocate(basis: Functions, points: Floats, block: int, atoms: Ints, w: Workspace) -> int:
-    """Fill the workspace with those functions of some atoms that reach a block, and return their number."""
+    """Fill the workspace with those functions of some atoms that reach a block, and return their number.
+
+    The shells that the workspace marks as `strong` come first, whether they reach it or not.
+    """
     x, y, z = points[0, block * BLOCK :], points[1, block * BLOCK :], points[2, block * BLOCK :]
-    rows = 0
+    next_strong, rows = 0, w.strong[-1]
     for atom in atoms:
         cx, cy, cz = basis.centres[atom, 0], basis.centres[atom, 1], basis.centres[atom, 2]
         for p in range(BLOCK):
@@ -122,15 +127,19 @@ def collocate(basis: Functions, points: Floats, block: int, atoms: Ints, w: Work
         nearest = smallest(w.offsets, 3)
         ready = -1
         for shell in range(basis.first_shell[atom], basis.first_shell[atom + 1]):
-            if nearest < basis.shell_reach[shell]:
+            if w.strong[shell] or nearest < basis.shell_reach[shell]:
                 while ready < basis.l[shell]:
                     ready += 1
                     _angular(basis, ready, w.offsets, w.monomials, w.angular)
                 _radial(basis, shell, nearest, len(w.values), w.offsets, w.radial)
-                for f in range(basis.first_function[shell + 1] - basis.first_function[shell]):
-                    _product(basis.first_angular[basis.l[shell]] + f, w.angular, w.radial, w.offsets, rows, w.values)
-                    w.functions[rows] = basis.first_function[shell] + f
-                    rows += 1
+                width = basis.first_function[shell + 1] - basis.first_function[shell]
+                if w.strong[shell]:
+                    row, next_strong = next_strong, next_strong + width
+                else:
+                    row, rows = rows, rows + width
+                for f in range(width):
+                    _product(basis.first_angular[basis.l[shell]] + f, w.angular, w.radial, w.offsets, row + f, w.values)
+                    w.functions[row + f] = basis.first_function[shell] + f
     return rows
 
 

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._model.elements import NOBLE_GASES, is_soft, period
 from .._support.arrays import Floats, Ints
 from .._support.jit import compiled
 from .._support.threads import Team
 from . import partition
 from .blocks import Grid, blocked, bounding_boxes, in_blocks
 
-REACH = 10.0
-"""Of the local partition, in bohr."""
+_REACHES = 9.0, 16.0  # Of the local partition, in bohr: among small atoms, and among large ones.
 LARGEST_BECKE = 50
 """Up to this many atoms, the partition is Becke's own."""
 _SMALLEST_SHARE = 1e-7
@@ -39,10 +39,16 @@ class Frame(NamedTuple):
     axes: Floats
 
 
+def local_reach(numbers: Sequence[int]) -> float:
+    """A reach at which the partition integrates these atoms as Becke's does. Large atoms lie further apart."""
+    large = np.mean([period(number) > 1 or is_soft(number) or number in NOBLE_GASES for number in numbers])
+    return float(np.interp(large, (0.0, 1.0 / 3.0), _REACHES))
+
+
 class MolecularGrid:
     """Atomic grids on the centres of a frame, turned by its axes. Points deep inside another cell are dropped."""
 
-    def __init__(self, frame: Frame, atoms: Sequence[AtomicGrid], team: Team, reach: float = REACH) -> None:
+    def __init__(self, frame: Frame, atoms: Sequence[AtomicGrid], team: Team, reach: float) -> None:
         self._frame, self._team = frame, team
         sizes = np.array([atom.size for atom in atoms], dtype=float)
         reach = reach if len(atoms) > LARGEST_BECKE else math.inf

@@ -23,13 +23,14 @@ class BasisOnGrid(NamedTuple):
     first_neighbour: Ints  # Of each block, and then their number.
     neighbours: Ints
     counts: Ints  # For each block, a bound on the functions that reach it.
+    screens_pairs: bool = False
 
 
 def placed(basis: Basis, tolerance: float, grid: Grid, team: Team) -> BasisOnGrid:
     """A basis on a grid. Its functions count as zero where they are below the tolerance."""
     functions, blocks = laid_out(basis, tolerance), len(grid.boxes)
     first, counts = np.zeros(blocks + 1, dtype=np.int64), np.empty(blocks, dtype=np.int64)
-    out = BasisOnGrid(functions, basis.function_atoms, grid.points, grid.boxes, first, first[:0], counts)
+    out = BasisOnGrid(functions, basis.function_atoms, grid.points, grid.boxes, first, first[:0], counts, False)
     team.share(_find, task_count(grid.boxes), out)
     np.cumsum(first, out=first)
     out = out._replace(neighbours=np.empty(first[-1], dtype=np.int64))
@@ -56,6 +57,26 @@ def functions_near(basis: BasisOnGrid, first: int, last: int) -> Ints:
                     for function in range(shells.first_function[shell], shells.first_function[shell + 1]):
                         reaches[function] = True
     return np.flatnonzero(reaches)
+
+
+@compiled
+def mark_strong(basis: BasisOnGrid, block: int, marks: Ints) -> int:
+    """Mark the shells near a block that are strong on it, and count their functions.
+
+    On a logarithmic scale, the others are less than halfway from the tolerance to the strongest. The product of
+    two of them is then as negligible as that of the strongest with a function that is left out.
+    """
+    shells, nearest = basis.functions, 1.0
+    for atom in nearby(basis, block):
+        nearest = min(nearest, _gap(basis.boxes, block, shells.centres, atom) / shells.atom_reach[atom])
+    count = 0
+    for atom in nearby(basis, block):
+        gap = _gap(basis.boxes, block, shells.centres, atom)
+        for shell in range(shells.first_shell[atom], shells.first_shell[atom + 1]):
+            marks[shell] = gap < 0.5 * (1.0 + nearest) * shells.shell_reach[shell]
+            count += marks[shell] * (shells.first_function[shell + 1] - shells.first_function[shell])
+    marks[-1] = count
+    return count
 
 
 @inlined

@@ -14,8 +14,8 @@ from .._support.jit import compiled, inlined
 from .._support.matrices import add_transpose
 from .._support.threads import Team
 from .blocks import BLOCK, Grid, task_count, task_range
-from .collocation import collocate, workspace
-from .neighbours import BasisOnGrid, functions_near, nearby, placed
+from .collocation import Workspace, collocate, workspace
+from .neighbours import BasisOnGrid, functions_near, mark_strong, nearby, placed
 
 _TOLERANCE = 1e-7  # Of a function's value.
 _NO_FACTOR = np.zeros((0, 0))
@@ -27,14 +27,15 @@ class OrbitalsOnGrid:
     def __init__(self, basis: Basis, grid: Grid, team: Team) -> None:
         self._size, self._points, self._team = basis.size, grid.size, team
         self._basis, self._tasks = placed(basis, _TOLERANCE, grid, team), task_count(grid.boxes)
+        # While the blocks see much of the molecule, its occupied orbitals save work. Beyond that, screening does.
+        self._basis = self._basis._replace(screens_pairs=bool(basis.size > 2 * self._basis.counts.mean()))
         self.most_functions = int(self._basis.counts.max(initial=0))
         """On any one block."""
 
     def density(self, matrix: Floats) -> Floats:
         """ρ and ∇ρ of a symmetric density matrix."""
-        # Occupied orbitals spread over the whole molecule, so they help only while the blocks see much of it.
-        compact = self._size < 2 * self._basis.counts.mean()
-        return self.densities(matrix[None], _factor(matrix) if compact else _NO_FACTOR)[0]  # type: ignore[no-any-return]
+        factor = _NO_FACTOR if self._basis.screens_pairs else _factor(matrix)
+        return self.densities(matrix[None], factor)[0]  # type: ignore[no-any-return]
 
     def densities(self, matrices: Floats, factor: Floats = _NO_FACTOR) -> Floats:
         out = np.empty((len(matrices), 4, self._points))
@@ -70,14 +71,48 @@ def _factor(matrix: Floats) -> Floats:
 
 
 @compiled
-def _submatrix(matrix: Floats, functions: Ints, room: Floats) -> Floats:
+def _on_block(basis: BasisOnGrid, block: int, work: Workspace) -> tuple[int, int]:
+    """Fill the workspace, and count its strong functions and all. A pair matters if it has a strong one."""
+    strong = mark_strong(basis, block, work.strong) if basis.screens_pairs else 0
+    count = collocate(basis.functions, basis.points, block, nearby(basis, block), work)
+    return strong or count, count
+
+
+@compiled
+def _submatrices(matrix: Floats, functions: Ints, strong: int, room: Floats) -> tuple[Floats, Floats]:
+    """The strong rows of a matrix's part for some functions, and the strong columns of the other rows."""
     count = len(functions)
-    local = room[: count * count].reshape(count, count)
-    for f in range(count):
+    upper = room[: strong * count].reshape(strong, count)
+    lower = room[upper.size : upper.size + (count - strong) * strong].reshape(count - strong, strong)
+    for f in range(strong):
         row = matrix[functions[f]]
         for g in range(count):
-            local[f, g] = row[np.uint64(functions[g])]
-    return local
+            upper[f, g] = row[np.uint64(functions[g])]
+    for f in range(count - strong):
+        for g in range(strong):
+            lower[f, g] = upper[g, strong + f]
+    return upper, lower
+
+
+@compiled
+def _multiply(submatrices: tuple[Floats, Floats], values: Floats, out: Floats) -> None:
+    upper, lower = submatrices
+    strong, count = upper.shape
+    np.dot(upper, values[:count], out[:strong])
+    if count > strong:
+        np.dot(lower, values[:strong], out[strong:count])
+
+
+@compiled
+def _collect(left: Floats, right: Floats, rows: Ints, columns: Ints, room: Floats, out: Floats) -> None:
+    """Add left · rightᵀ to some rows and columns of a matrix."""
+    if len(rows):
+        local = room[: len(rows) * len(columns)].reshape(len(rows), len(columns))
+        np.dot(left, right.T, local)
+        for f in range(len(rows)):
+            row = out[rows[f]]
+            for g in range(len(columns)):
+                row[columns[g]] += local[f, g]
 
 
 @inlined
@@ -97,14 +132,14 @@ def _densities(queue: Ints, basis: BasisOnGrid, most: int, matrices: Floats, fac
     for task in tasks_from(queue):
         begin, end = task_range(basis.boxes, task)
         for block in range(begin, end):
-            count = collocate(basis.functions, basis.points, block, nearby(basis, block), work)
+            strong, count = _on_block(basis, block, work)
             values = work.values[0, :count]
             for member in range(len(matrices)):
                 if 0 < 2 * rank < count:  # Through the occupied orbitals, Dφ takes 2·rank products for each function.
                     local = factor[work.functions[:count]]
                     np.dot(local, np.dot(local.T, values), mixed[:count])
                 elif count:
-                    np.dot(_submatrix(matrices[member], work.functions[:count], room), values, mixed[:count])
+                    _multiply(_submatrices(matrices[member], work.functions[:count], strong, room), values, mixed)
                 for d in range(4):
                     for p in range(BLOCK):
                         total[d, p] = 0.0
@@ -128,15 +163,14 @@ def _half_fock(queue: Ints, basis: BasisOnGrid, most: int, potentials: Floats, o
         for block in range(first, last):
             if not potentials[:, 0, block * BLOCK : (block + 1) * BLOCK].any():
                 continue
-            count = collocate(basis.functions, basis.points, block, nearby(basis, block), work)
-            local, slots = room[: count * count].reshape(count, count), slot[work.functions[:count]]
+            strong, count = _on_block(basis, block, work)
+            values, slots = work.values[0], slot[work.functions[:count]]
             for member in range(len(out) if count else 0):
                 _weigh(work.values, count, potentials[member], block * BLOCK, 0.5, weighted)
-                np.dot(work.values[0, :count], weighted[:count].T, local)
-                for f in range(count):
-                    row = collected[member, slots[f]]
-                    for g in range(count):
-                        row[slots[g]] += local[f, g]
+                _collect(values[:strong], weighted[:count], slots[:strong], slots, room, collected[member])
+                _collect(
+                    values[strong:count], weighted[:strong], slots[strong:], slots[:strong], room, collected[member]
+                )
         for member, f in np.ndindex(len(out), len(seen)):
             row = out[member, seen[f]]
             acquire(locks, seen[f])
@@ -156,13 +190,13 @@ def _forces(queue: Ints, basis: BasisOnGrid, most: int, matrix: Floats, potentia
     for task in tasks_from(queue):
         begin, end = task_range(basis.boxes, task)
         for block in range(begin, end):
-            count, start = collocate(basis.functions, basis.points, block, nearby(basis, block), work), block * BLOCK
+            (strong, count), start = _on_block(basis, block, work), block * BLOCK
             if count == 0:
                 continue
             _weigh(values, count, potential, start, 1.0, weighted)
-            local = _submatrix(matrix, work.functions[:count], room)
-            np.dot(local, values[0, :count], mixed[:count])
-            np.dot(local, weighted[:count], mixed_weighted[:count])
+            local = _submatrices(matrix, work.functions[:count], strong, room)
+            _multiply(local, values[0], mixed)
+            _multiply(local, weighted, mixed_weighted)
             bx, by, bz = potential[1, start:], potential[2, start:], potential[3, start:]
             for f in range(count):
                 for axis in range(3):

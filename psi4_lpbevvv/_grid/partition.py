@@ -26,7 +26,7 @@ from .blocks import BLOCK, enclosing_box, smallest, squared_gap, task_count, tas
 
 _SOFTNESS = 0.4  # τ, in bohr.
 _FADING = 0.4  # The last part of the reach, over which t falls from 1 to 0.
-_NEGLIGIBLE = 1e-10  # Of the sum of the cells.
+_NEGLIGIBLE = 1e-9  # Of the sum of the cells.
 
 
 class Atoms(NamedTuple):

@@ -13,7 +13,7 @@ from psi4 import core
 
 from .._grid.atomic import pruned_grid, thinned
 from .._grid.blocks import blocked
-from .._grid.molecular import REACH, AtomicGrid, Frame, MolecularGrid
+from .._grid.molecular import AtomicGrid, Frame, MolecularGrid, local_reach
 from .._support.arrays import Floats
 from .._support.threads import Team
 from .._term import Quadrature
@@ -34,7 +34,7 @@ def sized_by_user() -> bool:
 
 def default_quadrature(molecule: Any, fitted: bool, team: Team) -> Quadrature:
     """Our pruned grid."""
-    grid = _assembled(molecule, {n: _default_grid(n, fitted) for n in atomic_numbers(molecule)}, team, REACH)
+    grid = _assembled(molecule, {n: _default_grid(n, fitted) for n in atomic_numbers(molecule)}, team, local=True)
     return Quadrature(grid.grid, grid.nuclear_forces, False, "default, pruned", grid.nominal_size)
 
 
@@ -51,8 +51,7 @@ def psi4_quadrature(basis: Any, thin: bool, local: bool, team: Team) -> Quadratu
         return Quadrature(grid, None, True, f"{description}, held fixed in gradients", nominal_size)
     # Another partition shifts the energy by a share of the grid's own error, which on a coarse grid is too much.
     fine = radial >= _DEFAULT_SIZE[0] and spherical >= _DEFAULT_SIZE[1]
-    reach = REACH if local and fine else math.inf
-    moving = _assembled(molecule, _psi4_atoms(molecule, radial, spherical, thin), team, reach)
+    moving = _assembled(molecule, _psi4_atoms(molecule, radial, spherical, thin), team, local and fine)
     description += ", thinned in the cores" * thin
     return Quadrature(moving.grid, moving.nuclear_forces, True, description, moving.nominal_size)
 
@@ -62,7 +61,7 @@ def _can_rebuild(molecule: Any, team: Team) -> bool:
     if core.get_option("SCF", "DFT_GRID_NAME"):
         return False
     sample = molecule if molecule.natom() <= _LARGEST_PROBE else _sample(tuple(sorted({*atomic_numbers(molecule)})))
-    ours = _assembled(sample, _psi4_atoms(sample, *_PROBE, thin=False), team, math.inf).grid
+    ours = _assembled(sample, _psi4_atoms(sample, *_PROBE, thin=False), team, local=False).grid
     points, weights = _arrays(_psi4_grid(sample, _boundless_basis(), *_PROBE))
     centres = np.array(sample.geometry())
 
@@ -91,11 +90,11 @@ def _psi4_atoms(molecule: Any, radial: int, spherical: int, thin: bool) -> dict[
     return atoms
 
 
-def _assembled(molecule: Any, atoms: dict[int, AtomicGrid], team: Team, reach: float) -> MolecularGrid:
+def _assembled(molecule: Any, atoms: dict[int, AtomicGrid], team: Team, local: bool) -> MolecularGrid:
     numbers = atomic_numbers(molecule)
-    axes = np.array(_psi4_grid(molecule, _boundless_basis(), 1, 6, _CHEAPEST).orientation())
+    axes = np.array(_psi4_grid(molecule, _boundless_basis(), 1, 1, _CHEAPEST).orientation())
     frame = Frame(np.array(molecule.geometry()), np.array(numbers, float), axes)
-    return MolecularGrid(frame, [atoms[n] for n in numbers], team, reach)
+    return MolecularGrid(frame, [atoms[n] for n in numbers], team, local_reach(numbers) if local else math.inf)
 
 
 @cache

@@ -13,7 +13,7 @@ from .multilevel import MultilevelSum
 
 # Measured times, in units of one pair of the direct sum: for a separable kernel, and for the others.
 _POINT_COST = {True: 500.0, False: 9000.0}
-_NODE_PASS_COST = {True: 10.0, False: 20.0}
+_NODE_PASS_COST = {True: 10.0, False: 12.0}
 _FIXED_COST = {True: 3e7, False: 1e8}
 _DOUBLES_PER_POINT = 24  # That are still to be allocated.
 _SHARE_OF_MEMORY = 0.7

@@ -18,7 +18,7 @@ import numpy as np
 
 from ..._support.arrays import Floats, Ints
 from .channels import Channels
-from .splines import gaussian_stencil, mesh_error, short_stencil
+from .splines import gaussian_stencil, mesh_error
 
 _CARE_IN_BATCHES = 10.0  # Each batch drops weak vectors of its own, and their errors add up.
 _WIDEST = 0.05  # a·diameter² at which the sum may stop: the r⁻⁶ tail is then right to 2e-5 at the far end.
@@ -50,7 +50,7 @@ class Resolution:
     stretch: float  # Of the mesh spacing, against that at a tolerance of 1e-7.
     per_level: int  # Gaussians in each factor of four in a.
     smallest_strength: float  # Both relative to the largest, for a Gaussian that has its full share.
-    smallest_entry: float
+    stencil_error: float
     largest_error: float = 0.0  # That a weak vector may have for the sake of a coarser mesh.
 
     @classmethod
@@ -152,10 +152,9 @@ class Expansion:
                 continue
             depth = usual or min(self._depth(m, importance), 1)  # Only the finest level is worth leaving.
             narrowness = exponent * (self.spacing * 2**depth) ** 2
-            stencil = gaussian_stencil(narrowness) if depth == usual else short_stencil(narrowness)
-            scale = min(stencil[0], 2.0 * stencil.sum() - stencil[0])  # A narrow one has large taps that cancel.
-            large = math.sqrt(share * importance) * np.abs(stencil) >= self._resolution.smallest_entry * scale
-            yield _Row(depth, vector, 2.0 * strength, stencil[: np.flatnonzero(large).max(initial=0) + 1])
+            yield _Row(
+                depth, vector, 2.0 * strength, gaussian_stencil(narrowness, self._resolution.stencil_error / importance)
+            )
 
     def _stacked(self, rows: list[_Row]) -> Terms:
         reaches = np.array([len(row.half_stencil) - 1 for row in rows], dtype=np.int64)

@@ -25,7 +25,9 @@ class Layout:
             self.levels.append(coarser_level(self.levels[-1]))
         reach = int(self._terms[0].reaches.max(initial=0))
         self._halo = int(np.minimum(finest.shapes + 2 * reach, extent).prod(axis=1).max())
-        most_rows = min(max(min(_ROWS, 2 * self._width), threads), max(len(terms.strengths) for terms in self._terms))
+        most_rows = min(
+            max(min(_ROWS, 2 * self._width), 3 * threads), max(len(terms.strengths) for terms in self._terms)
+        )
         fewest = min(self._width, 2 * SHORT_LINE)
         widths = sorted({self._width, *range(fewest, self._width, fewest)}, reverse=True)
         rows = sorted({max(1, most_rows // share) for share in (1, 2, 4)}, reverse=True)

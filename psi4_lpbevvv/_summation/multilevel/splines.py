@@ -19,8 +19,8 @@ BELOW = ORDER // 2 - 1
 TWO_SCALE = np.array([comb(ORDER, k) / 2 ** (ORDER - 1) for k in range(ORDER + 1)])
 """A spline of twice the spacing, as a sum of those around it."""
 
-_SAMPLES = 1024
-_SHORT_REACH = 12
+_LONGEST_REACH = 80
+_WAVES = np.pi * ((np.arange(256) + 0.5) / 256 + 2 * np.arange(-4, 5)[:, None])  # Wave numbers, and their aliases.
 
 
 def _polynomials() -> Floats:
@@ -50,27 +50,39 @@ def store_weights(order: int, derivative: int, t: float, out: Floats, at: int) -
     store(out, at, value)
 
 
-@cache
-def gaussian_stencil(exponent: float) -> Floats:
-    """T_j for j ≥ 0, such that Σ B(x − i) T_(i−j) B(y − j) fits exp(−exponent (x − y)²) by least squares."""
-    return np.fft.irfft(_spectrum(exponent)[0])[: _SAMPLES // 2]
+def gaussian_stencil(exponent: float, accuracy: float) -> Floats:
+    """T_j for j ≥ 0, such that Σ B(x − i) T_(i−j) B(y − j) fits exp(−exponent (x − y)²) by least squares.
+
+    It is the shortest that comes within a relative accuracy of the best. Cutting the best one short would not do:
+    for a narrow Gaussian, that has large taps which cancel.
+    """
+    components, shortfalls = _in_orthogonal_taps(exponent)
+    length = 1 + int((shortfalls > accuracy).sum())
+    return _tap_basis()[1][:length, :length] @ components[:length]  # type: ignore[no-any-return]
 
 
 @cache
-def short_stencil(exponent: float) -> Floats:
-    """The best of a limited reach. On a mesh too coarse for the Gaussian, the other rings on into the far tail."""
-    spectrum, weights = _spectrum(exponent)
-    taps = np.arange(_SHORT_REACH + 1)
-    waves = np.cos(2.0 * np.pi * np.outer(np.fft.rfftfreq(_SAMPLES), taps)) * np.where(taps, 2.0, 1.0)
-    return np.linalg.lstsq(weights[:, None] * waves, weights * spectrum, rcond=None)[0]
+def _in_orthogonal_taps(exponent: float) -> tuple[Floats, Floats]:
+    """The best stencil in the basis below, and the relative error of ending after each member but the last."""
+    power = _power()
+    gaussian = np.sqrt(np.pi / exponent) * np.exp(-(_WAVES**2) / (4.0 * exponent))
+    components = ((gaussian * power).sum(axis=0) / power.sum(axis=0)) @ _tap_basis()[0]
+    remainders = np.sqrt(np.cumsum(components[::-1] ** 2)[::-1])
+    return components, remainders[1:] / remainders[0]
 
 
-def _spectrum(exponent: float) -> tuple[Floats, Floats]:
-    """The best stencil in Fourier space, and how much an error counts at each wave number."""
-    k = 2.0 * np.pi * (np.fft.rfftfreq(_SAMPLES) + np.arange(-4, 5)[:, None])  # Each wave and its aliases.
-    power = np.sinc(k / (2.0 * np.pi)) ** (2 * ORDER)
-    gaussian = np.sqrt(np.pi / exponent) * np.exp(-(k**2) / (4.0 * exponent))
-    return (gaussian * power).sum(axis=0) / power.sum(axis=0) ** 2, power.sum(axis=0)
+@cache
+def _tap_basis() -> tuple[Floats, Floats]:
+    """Ever longer stencils that are orthonormal between splines: their spectra, and their taps, as columns."""
+    taps = np.arange(_LONGEST_REACH + 1)
+    spectra = np.cos(np.outer(_WAVES[len(_WAVES) // 2], taps)) * np.where(taps, 2.0, 1.0)
+    orthonormal, triangle = np.linalg.qr(_power().sum(axis=0)[:, None] * spectra)
+    return orthonormal, np.linalg.inv(triangle)
+
+
+@cache
+def _power() -> Floats:
+    return np.sinc(_WAVES / (2.0 * np.pi)) ** (2 * ORDER)
 
 
 def mesh_error(exponent: Any) -> Any:
