@@ -103,6 +103,8 @@ class ScfHook:
         threshold = core.get_option("SCF", "D_CONVERGENCE")
         if threshold > 1e-5 or not core.get_option("SCF", "FAIL_ON_MAXITER"):
             return 0.0  # The result of such an SCF depends on its path, which must then be Psi4's.
+        if any(core.get_option("SCF", name) for name in ("DAMPING_PERCENTAGE", "FRAC_START", "MOM_START")):
+            return 0.0  # The error is judged from the lowest orbitals, of which the density is then not made.
         error = self._commutator(nonlocal_fock, self._psi4.Fa())
         return error if error > 1.5 * threshold else 0.0
 

@@ -96,14 +96,18 @@ def test_term_is_built_once_and_gone_before_psi4s_gradient(terms):
     ids=["gradient", "double hybrid", "basis_guess"],
 )
 def test_peak_of_the_process(driver, method, more):
-    """Twelve waters, whose fit takes over half of the setting."""
+    """Twelve waters, whose fit takes a third of the setting or more."""
     corners = [(3.0 * i, 3.1 * j, 3.2 * k) for i in range(3) for j in range(2) for k in range(2)]
     waters = "\n".join(f"O {x} {y} {z}\nH {x + 0.96} {y} {z}\nH {x - 0.24} {y + 0.93} {z}" for x, y, z in corners)
     options = {"basis": "def2-svp", "dft_radial_points": 20, "dft_spherical_points": 50, "lpbevvv_algorithm": "df"}
     options |= {"maxiter": 2, "fail_on_maxiter": False, **more}
-    job = json.dumps([driver, method, waters + "\nsymmetry c1", options, 320 * MIB])
-    run = subprocess.run([sys.executable, "-c", PEAK], input=job, capture_output=True, text=True, check=False)
-    assert run.returncode == 0, run.stderr
-    growth = int(run.stdout.splitlines()[-1])
-    print(f"The peak grew by {growth / MIB:.0f} MiB.")
-    assert growth < 320 * MIB
+
+    def growth(name):
+        job = json.dumps([driver, name, waters + "\nsymmetry c1", options, 320 * MIB])
+        run = subprocess.run([sys.executable, "-c", PEAK], input=job, capture_output=True, text=True, check=False)
+        assert run.returncode == 0, run.stderr
+        print(f"{name}: the peak grew by {int(run.stdout.splitlines()[-1]) / MIB:.0f} MiB.")
+        return int(run.stdout.splitlines()[-1])
+
+    # Psi4's MP2 goes beyond the setting by itself. The term, were it kept, would add 100 MiB to that.
+    assert growth(method) < (growth("b2plyp") + 10 * MIB if method == "b2plyp-nl-fast" else 320 * MIB)
