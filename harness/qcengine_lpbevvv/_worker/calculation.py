@@ -8,7 +8,7 @@ import numpy as np
 import psi4
 from psi4 import core
 
-from . import inputs, properties
+from . import inputs, properties, response
 from .wavefunction import describe_wavefunction
 
 
@@ -17,7 +17,7 @@ def calculate(job: dict[str, Any]) -> dict[str, Any]:
     psi4.print_header()
     core.set_num_threads(job["ncores"])
     psi4.set_memory(job["memory"])
-    inputs.check_method(method, arguments)
+    inputs.check_method(method, driver, arguments)
     inputs.set_options(job["options"])
     molecule = inputs.build_molecule(job["molecule"])
     inputs.check_occupation(molecule)
@@ -47,7 +47,7 @@ def calculate(job: dict[str, Any]) -> dict[str, Any]:
             else standard[f"return_{driver}"]
         ),
         "properties": standard,
-        "extras": {"qcvars": variables},
+        "extras": {"qcvars": variables, **response.extras(variables, wfn)},
         "wavefunction": describe_wavefunction(wfn) if job["wavefunction"] else None,
         "native_files": _text_files(Path.cwd()) if job["native_files"] else {},
         "provenance": {"psi4_version": psi4.__version__},

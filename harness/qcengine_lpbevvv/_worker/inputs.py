@@ -62,11 +62,13 @@ def _set_option(key: str, value: Any) -> None:
         raise InputFault(f"Psi4 would read it as {stored}.")
 
 
-def check_method(method: str, arguments: dict[str, Any]) -> None:
-    """Accept Hartree-Fock and any functional: the results describe an SCF wavefunction."""
+def check_method(method: str, driver: str, arguments: dict[str, Any]) -> None:
+    """Accept Hartree-Fock and any functional, also with td-: the results describe an SCF wavefunction."""
     if method not in procedures["energy"]:
         raise InputFault(f"Unknown method {method!r}.{_suggestion(method, list(procedures['energy']))}")
-    if method != "scf" and method not in dft.functionals:
+    if method.startswith("td-") and driver != "energy":  # Psi4 would differentiate the ground state.
+        raise InputFault(f"The method {method!r} needs the driver 'energy', not {driver!r}.")
+    if method != "scf" and method.removeprefix("td-") not in dft.functionals:
         raise InputFault(f"The method {method!r} is not Hartree-Fock or DFT. Run it with the program 'psi4'.")
     if "external_potentials" in arguments and not hasattr(proc, "_set_external_potentials_to_wavefunction"):
         raise InputFault(f"Psi4 {psi4.__version__} would ignore external_potentials.")

@@ -6,6 +6,8 @@ import numpy as np
 import psi4
 from psi4 import core
 
+from . import response
+
 DEFAULT = (
     "dipole",
     "quadrupole",
@@ -31,7 +33,11 @@ _OPTIONAL_TERMS = {  # Psi4 reports zero where a method has no such term.
 
 def variables_of(wfn: Any) -> dict[str, Any]:
     """The global variables and the wavefunction's, as numbers and nested lists."""
-    return {name: _plain(value) for name, value in (wfn.variables() | core.variables()).items()}
+    variables = wfn.variables() | core.variables()
+    if response.STABILITY in variables:  # A column for each irrep, which a dense matrix would pad with zeros.
+        variables[response.STABILITY] = np.concatenate(variables[response.STABILITY].nph, axis=None)
+    # Psi4 stores each of TDDFT's large eigenvectors under sixteen names or more.
+    return {name: _plain(value) for name, value in variables.items() if "EIGENVECTOR" not in name}
 
 
 def standard(variables: dict[str, Any], derivatives: dict[str, Any], wfn: Any, method: str) -> dict[str, Any]:
@@ -57,11 +63,13 @@ def standard(variables: dict[str, Any], derivatives: dict[str, Any], wfn: Any, m
 
 
 def requested(names: list[str], variables: dict[str, Any], method: str) -> dict[str, Any]:
-    """The result of the driver "properties": the dipole, and each name that Psi4 keeps as one variable."""
+    """The result of the driver "properties": the dipole, polarisabilities, and what Psi4 keeps as one variable."""
     found = {}
     for name in ("dipole", *names):
         if name in ("dipole", "quadrupole"):
             found[name] = _multipole(variables, name.upper(), method.upper())
+        elif tensor := response.polarizability(name, variables):
+            found[name] = tensor
         else:
             found[name] = variables.get(name.upper().replace("_", " "), variables.get(name.upper()))
             if name.endswith(("_charges", "_spins")) and found[name] is not None:

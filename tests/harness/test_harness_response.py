@@ -1,0 +1,91 @@
+"""Polarisabilities, excited states and stability through the harness."""
+
+import json
+import subprocess
+import sys
+from functools import cache
+
+import numpy as np
+import pytest
+import qcelemental
+
+from response_references import BROKEN, EXCITATIONS, LIKE_PYSCF, STRETCHED
+
+from .jobs import HYDROGEN, PROJECT, attempt, compute, job
+
+
+@cache
+def has_tddft():
+    probe = [sys.executable, "-c", "import psi4; psi4.tdscf"]
+    return subprocess.run(probe, capture_output=True, check=False).returncode == 0
+
+
+def in_angstrom(text):
+    return qcelemental.models.v1.Molecule.from_data(text).dict()
+
+
+def test_polarisability_is_a_tensor_in_the_callers_frame():
+    names = ["dipole_polarizabilities", "Quadrupole_Polarizabilities"]
+    found = compute(job(driver="properties", keywords={"function_kwargs": {"properties": names}})).return_result
+    assert np.shape(found["quadrupole_polarizabilities"]) == (6, 6)
+
+    field = np.array([1e-4, 0.0, 0.0])
+    perturbed = {"perturb_h": True, "perturb_with": "dipole", "perturb_dipole": field.tolist()}
+    induced = compute(job(keywords=perturbed)).properties.scf_dipole_moment  # H₂ has none of its own.
+    assert np.array(found["dipole_polarizabilities"]) @ field == pytest.approx(-induced, rel=5e-5)
+
+
+@pytest.mark.slow
+def test_sample_job():
+    sample = json.loads((PROJECT / "samples/qcengine/polarizability.json").read_text())
+    tensor = compute(sample).return_result["dipole_polarizabilities"]
+    # The molecule has no dipole along x, and the field lowers its symmetry.
+    keywords = {"perturb_h": True, "perturb_with": "dipole", "perturb_dipole": [1e-4, 0, 0], "d_convergence": 1e-10}
+    perturbed = sample | {"molecule": sample["molecule"] | {"fix_symmetry": "c1"}, "keywords": keywords}
+    assert tensor[0][0] == pytest.approx(-compute(perturbed).return_result["dipole"][0] / 1e-4, rel=5e-5)
+
+
+def test_following_an_instability():
+    keywords = {"reference": "uks", "stability_analysis": "follow", "solver_n_root": 2, **LIKE_PYSCF}
+    result = compute(job(in_angstrom(STRETCHED + "\nsymmetry c1"), method="wb97x-v-fast", keywords=keywords))
+    assert result.return_result == pytest.approx(BROKEN[0], abs=5e-6)
+    assert result.extras["stability_eigenvalues"] == pytest.approx(BROKEN[1], abs=2e-5)
+
+
+def test_stability_eigenvalues_of_several_irreps():
+    upright = {"symbols": ["H", "H"], "geometry": [0, 0, -2.4, 0, 0, 2.4]}
+    keywords = {"reference": "uks", "stability_analysis": "check"}
+    lowest, other = compute(job(upright, keywords=keywords)).extras["stability_eigenvalues"]
+    assert lowest < 0.0 < other
+
+
+def test_excited_states():
+    water = in_angstrom("O 0 0 0.1173\nH 0 0.7572 -0.4692\nH 0 -0.7572 -0.4692")
+    request = job(water, method="td-wb97x-v-fast", keywords=LIKE_PYSCF)
+    if not has_tddft():
+        error = attempt(request).error
+        assert (error.error_type, "no TDDFT driver" in error.error_message) == ("input_error", True)
+        return
+    request["keywords"] |= {"tdscf_states": [4], "tdscf_tda": True, "d_convergence": 1e-7}
+    extras = compute(request).extras
+    states = extras["excited_states"]
+    assert [state["excitation_energy"] for state in states] == pytest.approx(EXCITATIONS["singlets", "TDA"], abs=2e-5)
+    assert [state["symmetry"] for state in states] == ["B1", "A1", "A2", "B2"]
+    for state in states:
+        strength = 2 / 3 * state["excitation_energy"] * np.sum(np.square(state["transition_dipole"]))
+        assert state["oscillator_strength"] == pytest.approx(strength, abs=1e-10)
+    assert not any("EIGENVECTOR" in name for name in extras["qcvars"])
+
+
+@pytest.mark.parametrize(
+    ("request_", "message"),
+    [
+        (job(HYDROGEN, "gradient", "td-lpbevvv"), "driver 'energy'"),
+        (job(method="wb97m-v-fast", keywords={"soscf": True}), "meta-GGA"),
+    ],
+    ids=["gradient of an excited state", "meta-GGA"],
+)
+def test_refusals_are_input_errors(request_, message):
+    error = attempt(request_).error
+    assert error.error_type == "input_error"
+    assert message in error.error_message
