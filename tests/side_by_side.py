@@ -1,5 +1,6 @@
 """Settings of a small job, cases that cover every pair of them, and a way to run one without risk to the caller."""
 
+import faulthandler
 import itertools
 import multiprocessing
 import os
@@ -7,6 +8,7 @@ import random
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -15,8 +17,9 @@ import psi4
 
 from psi4_jobs import TIGHT, nonlocal_grid, with_point_charges
 
-BASE = {"basis": "6-31g", **nonlocal_grid(20, 38)}
+BASE = {"basis": "6-31g", "maxiter": 60, **nonlocal_grid(20, 38)}
 COARSE_GRID = {"dft_radial_points": 30, "dft_spherical_points": 50}  # Where both sides do the same.
+BRIEF = {**COARSE_GRID, "maxiter": 10, "fail_on_maxiter": False}
 FINE_GRID = {"dft_radial_points": 150, "dft_spherical_points": 590}
 DIRECTION = np.array([[0.0, 0.0, -0.3], [0.0, 0.0, 0.7], [0.0, 0.0, -0.6]])
 STEP = 0.002  # Central differences then err by 2e-6 Eh/bohr.
@@ -195,12 +198,15 @@ class Outcome:
     output: str = ""
 
 
-def outcome(case, suffix, refined=False):
-    """Run the case for NAME, or with the suffix for NAME-fast. Psi4 itself crashes on some, so a child does it."""
-    context = multiprocessing.get_context("fork")
+def outcome(case, suffix, effort="usual"):
+    """Run the case for NAME, or with the suffix for NAME-fast. Psi4 itself crashes on some, so a child does it.
+
+    The effort may be "refined", for a fine grid, or "brief", to see only whether the job crashes.
+    """
+    context = multiprocessing.get_context("fork" if _survives_a_fork() else "spawn")
     receiver, sender = context.Pipe(duplex=False)
     with tempfile.TemporaryDirectory() as folder, receiver:
-        child = context.Process(target=_report, args=(case, suffix, refined, folder, sender))
+        child = context.Process(target=_report, args=(case, suffix, effort, folder, sender))
         child.start()
         sender.close()
         try:
@@ -211,25 +217,41 @@ def outcome(case, suffix, refined=False):
             child.join()
 
 
-def _report(case, suffix, refined, folder, sender):
+@cache
+def _survives_a_fork():
+    """A fork saves seconds of imports for each job, but the libraries of some builds crash after one."""
+    child = multiprocessing.get_context("fork").Process(target=_helium)
+    child.start()
+    child.join()
+    return child.exitcode == 0
+
+
+def _helium():
+    faulthandler.disable()
+    psi4.energy("svwn/sto-3g", molecule=psi4.geometry("He"))
+    psi4.core.clean()
+
+
+def _report(case, suffix, effort, folder, sender):
     os.chdir(folder)
     psi4.core.IOManager.shared_object().set_default_path(folder)
     psi4.core.set_output_file("output.dat", False)
     numbers, error = {}, ""
     try:
-        numbers = _run(case, suffix, refined)
+        numbers = _run(case, suffix, effort)
     except Exception as raised:
         error = f"{type(raised).__name__}: {raised}"
     psi4.core.close_outfile()
     sender.send(Outcome(numbers, error, output=Path("output.dat").read_text()))
 
 
-def _run(case, suffix, refined):
+def _run(case, suffix, effort):
     settings = [SETTINGS[name] for name in case]
     job = Job(**{key: value for setting in settings for key, value in setting.job.items()})
     psi4.core.clean_options()
     job.molecule()
-    grid = FINE_GRID if refined else {} if has_analytic_derivative(case) else COARSE_GRID
+    usual = {} if has_analytic_derivative(case) else COARSE_GRID
+    grid = {"usual": usual, "refined": FINE_GRID, "brief": BRIEF}[effort]
     psi4.set_options(BASE | grid | {key: value for setting in settings for key, value in setting.options.items()})
     arguments = {key: value for setting in settings for key, value in setting.set_up().items()}
     if isinstance(job.functional, dict):
@@ -240,7 +262,7 @@ def _run(case, suffix, refined):
         return {"energy": psi4.energy(name, bsse_type="cp", return_total_data=False, **arguments)}
     if has_analytic_derivative(case) and not suffix:
         return _differences(job, name, arguments)
-    if refined and job.driver == "hessian":
+    if effort == "refined" and job.driver == "hessian":
         return _difference_of_gradients(job, name, arguments)
     if job.driver in ("gradient", "hessian") and not suffix:
         arguments["dertype"] = 0  # Psi4 chooses so itself only for a name that has VV10 without any option.

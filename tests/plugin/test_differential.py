@@ -40,7 +40,9 @@ def load_kernels_and_units():
 
 @cache
 def disagreements(case, refined=False):
-    theirs, ours = outcome(case, "", refined), outcome(case, "-fast", refined)
+    effort = "refined" if refined else "usual"
+    theirs = outcome(case, "", effort)
+    ours = outcome(case, "-fast", "brief" if theirs.error else effort)
     if ours.crashed:
         return [f"{case}: NAME-fast crashed" + ", and so did NAME" * theirs.crashed]
     if theirs.error:
