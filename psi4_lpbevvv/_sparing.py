@@ -27,6 +27,10 @@ class SparingBuilds:
         self.matrix = self._anchor = np.zeros(0)
         """The latest density matrix."""
 
+    @property
+    def is_exact(self) -> bool:
+        return self.matrix is self._anchor
+
     def step(self, matrix: Floats, error: Callable[[Floats], float], size: Callable[[Floats], float]) -> Build:
         """The term at the SCF's next density matrix.
 

@@ -120,7 +120,7 @@ class NonlocalTerm:
         return out
 
     @serial_blas()
-    def gradient(self, matrix: Floats) -> Floats:
+    def gradient(self, matrix: Floats, moving_grid: bool = True) -> Floats:
         """The derivative in the nuclei at a fixed density matrix, (atom, 3)."""
         matrix, density, result = self._evaluated(matrix)
         explicit = self.summation.forces()
@@ -129,7 +129,7 @@ class NonlocalTerm:
             gradient += explicit.nuclei
         if not self.quadrature.counts_electrons:
             gradient += self.parameters.compensation * two_centre.overlap_gradient(self._basis, matrix, self._team)
-        if self.quadrature.motion:
+        if moving_grid and self.quadrature.motion:
             energies = np.empty_like(self._weights)
 
             def fill(part: slice) -> None:

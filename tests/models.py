@@ -50,7 +50,7 @@ def cloud(seed, count=40, size=4.0):
     return random.uniform(-size, size, (count, 3)), random.uniform(0.1, 1.0, count) * 0.01 / (rho + 0.01), rho, sigma
 
 
-def molecular_grid(centres, radial=16, degree=11, reach=9.0):
+def molecular_grid(centres, radial=16, degree=11, reach=9.0, turned=True):
     """A Becke grid along the principal axes, for atoms of slightly different charges and sizes."""
     directions, angular = lebedev_rule(degree)
     radii, weights = radial_rule(radial, 1.2)
@@ -58,7 +58,8 @@ def molecular_grid(centres, radial=16, degree=11, reach=9.0):
     atoms = [AtomicGrid(points, np.outer(weights, angular).ravel(), 1 + 0.2 * (i % 3)) for i in range(len(centres))]
     charges = 1.0 + np.arange(len(centres)) % 3
     arms = centres - np.average(centres, axis=0, weights=charges)
-    return MolecularGrid(Frame(centres, charges, np.linalg.eigh((arms.T * charges) @ arms)[1]), atoms, TEAM, reach)
+    axes = np.linalg.eigh((arms.T * charges) @ arms)[1] if turned else None
+    return MolecularGrid(Frame(centres, charges, axes), atoms, TEAM, reach)
 
 
 def promolecule(centres, **grid):

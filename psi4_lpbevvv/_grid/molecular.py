@@ -32,11 +32,11 @@ class AtomicGrid:
 
 
 class Frame(NamedTuple):
-    """Centres, (atom, 3), their charges, and the principal axes of those as columns."""
+    """Centres, (atom, 3), their charges, and the principal axes of those as columns; or none, to stay unturned."""
 
     centres: Floats
     charges: Floats
-    axes: Floats
+    axes: Floats | None
 
 
 def local_reach(numbers: Sequence[int]) -> float:
@@ -56,8 +56,8 @@ class MolecularGrid:
         owners = np.repeat(np.arange(len(atoms)), [len(atom.weights) for atom in atoms])
         self.nominal_size = len(owners)
         """The number of points before any is dropped, which does not depend on the geometry."""
-        turned = {id(atom): frame.axes @ atom.points for atom in atoms}
-        points = np.hstack([turned[id(atom)] + at[:, None] for atom, at in zip(atoms, frame.centres, strict=True)])
+        turned = {atom: atom.points if frame.axes is None else frame.axes @ atom.points for atom in set(atoms)}
+        points = np.hstack([turned[atom] + at[:, None] for atom, at in zip(atoms, frame.centres, strict=True)])
         sorted_points, order = in_blocks(points, np.arange(len(owners)), team)
         everything = partition.OwnedPoints(sorted_points, bounding_boxes(sorted_points, team), owners[order])
         shares = partition.shares(everything, self._atoms, team)[: len(owners)]
@@ -89,6 +89,8 @@ class MolecularGrid:
         so this part fades out. It is of the size of the grid's error.
         """
         centres, charges, axes = self._frame
+        if axes is None:
+            return np.zeros(centres.shape)
         arms = (centres - np.average(centres, axis=0, weights=charges)) @ axes
         moments = charges @ arms**2
         gaps = moments[None, :] - moments[:, None]

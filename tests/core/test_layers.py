@@ -1,4 +1,4 @@
-"""Imports point downwards only, and only the adapter knows Psi4."""
+"""Imports point downwards only, and only its adapter knows a host."""
 
 import ast
 from importlib.util import resolve_name
@@ -8,7 +8,7 @@ import pytest
 from references import ROOT
 
 LAYERS = ["_support", "_model", "_functionals", "_integrals", "_grid", "_summation", "_evaluation", "_term", "_plan"]
-LAYERS += ["_sparing", "_arrays", "_psi4"]
+LAYERS += ["_sparing", "_arrays", "_psi4", "pyscf"]
 MODULES = [path.relative_to(ROOT) for path in sorted((ROOT / "psi4_lpbevvv").rglob("*.py"))]
 
 
@@ -28,4 +28,7 @@ def test_layer_imports_only_from_below(layer):
     names = {tuple(name.split(".")[:2]) for path in files for name in imports(path)}
     assert files
     assert {name[1] for name in names if name[0] == "psi4_lpbevvv"} <= set(LAYERS[: LAYERS.index(layer) + 1])
-    assert not {name[0] for name in names} & ({"qcengine", "qcengine_lpbevvv"} | ({"psi4"} - {layer[1:]}))
+    assert not {name[0] for name in names} & (
+        {"qcengine", "qcengine_lpbevvv"} | ({"psi4", "pyscf"} - {layer.lstrip("_")})
+    )
+    assert layer != "pyscf" or ("psi4_lpbevvv", "_psi4") not in names

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from models import TEAM, molecular_grid, quick, seeds, slope
-from psi4_lpbevvv._grid import partition
+from psi4_lpbevvv._grid import molecular, partition
 from psi4_lpbevvv._grid.blocks import BLOCK, bounding_boxes, in_blocks
 
 
@@ -64,7 +64,7 @@ def test_forces_of_a_large_grid_are_derivatives_of_its_integrals(seed, reach):
     wave = np.array([0.3, -0.2, 0.4])
 
     def on(t):
-        return molecular_grid(centres + t * move, radial=6, degree=5, reach=reach)
+        return molecular_grid(centres + t * move, radial=6, degree=5, reach=reach, turned=False)
 
     def parts(grid):
         envelope = grid.weights * np.exp(-0.03 * ((grid.points - [[3], [3], [8]]) ** 2).sum(axis=0))
@@ -73,12 +73,10 @@ def test_forces_of_a_large_grid_are_derivatives_of_its_integrals(seed, reach):
         )
         return envelope * slopes, envelope * np.cos(wave @ grid.points)
 
-    here = on(0.0)
-    here._turning = lambda _: 0.0  # This lattice has two nearly equal moments, so the axes are held still.
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(np.linalg, "eigh", lambda _: (None, here._frame.axes))
-        expected = slope(lambda t: parts(on(t).grid)[1].sum(), 1e-4)
-    assert np.vdot(here.nuclear_forces(*parts(here.grid)), move) == pytest.approx(expected, rel=1e-5, abs=1e-3)
+        patch.setattr(molecular, "_SMALLEST_SHARE", 0.0)  # A point of so crude a grid leaves a step when it is dropped.
+        here, expected = on(0.0), slope(lambda t: parts(on(t).grid)[1].sum(), 1e-3)
+    assert np.vdot(here.nuclear_forces(*parts(here.grid)), move) == pytest.approx(expected, abs=1e-4)
 
 
 def test_local_partition_integrates_as_well_as_beckes():

@@ -1,0 +1,54 @@
+"""The nonlocal term in PySCF, with gradients, response and Hessians.
+
+=================  ===========================================================================
+kernel             "vvv", "vvv_raw", "equal_omega", "rvv10" or "vv10"; by default the method's
+algorithm          "df", "fmm" or "direct"; by default the fastest that is accurate and fits
+b, c               VV10's b and C; by default the method's
+beta, alpha        β and α of the separable kernels
+rho_cutoff         points with less density than this are left out of E6
+tolerance          the error in E6 that "fmm" aims at
+df_basis           the auxiliary basis of "df", by name
+=================  ===========================================================================
+
+Both functions take these keywords. The results are in `mf.scf_summary`, as "nonlocal", "e6" and "c6".
+
+>>> from pyscf import gto
+>>> mf = KS(gto.M(atom="He 0 0 0", basis="6-31g", verbose=0), "lpbevvv").run()
+>>> bool(mf.converged and mf.scf_summary["e6"] < 0)
+True
+"""
+
+from typing import Any as _Any
+
+from pyscf import dft as _dft
+
+from .._functionals import FUNCTIONALS as _FUNCTIONALS
+from .._model.parameters import require_positive as _require_positive
+from ._mean_field import with_our_term as _with_our_term
+from ._settings import Settings as _Settings
+
+__all__ = ["KS", "fast"]
+
+
+def fast(mf: _Any, **keywords: _Any) -> _Any:
+    """A copy of an RKS, UKS or ROKS object with a VV10 functional, whose nonlocal term is computed here."""
+    return _with_our_term(mf, _Settings.of(None, keywords))
+
+
+def KS(mol: _Any, name: str = "lpbevvv", *, omega: float | None = None, **keywords: _Any) -> _Any:
+    """RKS or UKS, by the spin, for one of our methods or NAME-fast. `omega` is the range separation."""
+    method = str(name).lower()
+    functional = _FUNCTIONALS.get(method)
+    if functional is None and not method.endswith("-fast"):
+        raise ValueError(f"Unknown method {name!r}. Choose one of {', '.join(_FUNCTIONALS)}, or NAME-fast.")
+    mf = (_dft.UKS if mol.spin else _dft.RKS)(mol)
+    if functional is None:
+        mf.xc = method.removesuffix("-fast")
+    else:
+        long_range = f"LR_HF({functional.omega!r}) + " if functional.omega else ""
+        mf.xc, mf.nlc = f"{long_range}{functional.exchange}, {functional.correlation}", "vv10"
+    if omega is not None:
+        if not mf._numint.rsh_coeff(mf.xc)[0]:
+            raise ValueError(f"{method} has no range separation, so omega cannot be set.")
+        mf.omega = _require_positive("omega", omega)
+    return _with_our_term(mf, _Settings.of(functional, keywords))

@@ -1,0 +1,64 @@
+"""PySCF's orbital and auxiliary bases as plain data."""
+
+import math
+from functools import cache
+from typing import Any
+
+import numpy as np
+from pyscf import gto
+from pyscf.data import elements
+from pyscf.lib.exceptions import BasisNotFoundError
+
+from .._integrals.shells import Basis, Shell
+from .._summation.fitting_basis import extended, trimmed
+from .._support.arrays import Ints
+
+DEFAULT_FITTING_BASIS = "def2-universal-jkfit"
+
+
+def converted(mol: Any) -> tuple[Basis, Ints]:
+    """The basis, and PySCF's number for each of its functions."""
+    atoms: list[list[Shell]] = [[] for _ in range(mol.natm)]
+    places: list[list[int]] = [[] for _ in range(mol.natm)]
+    for index, start in enumerate(mol.ao_loc_nr()[:-1]):
+        l, exponents, atom = int(mol.bas_angular(index)), mol.bas_exp(index), mol.bas_atom(index)
+        # Libcint leaves the angular norm out of its coefficients, and out of Cartesian functions from d on.
+        norm = 1.0 if mol.cart and l > 1 else math.sqrt((2 * l + 1) / (4.0 * math.pi))
+        order = _order(l, bool(mol.cart))
+        for contraction, column in enumerate(norm * mol._libcint_ctr_coeff(index).T):
+            atoms[atom].append(Shell(l, tuple(exponents[column != 0].tolist()), tuple(column[column != 0].tolist())))
+            places[atom] += [start + contraction * len(order) + place for place in order]
+    return Basis(mol.atom_coords(), atoms, not mol.cart), np.array([place for own in places for place in own])
+
+
+def atomic_numbers(mol: Any) -> list[int]:
+    """Those of the elements, also for ghosts and for atoms with an ECP."""
+    return [int(elements.charge(elements._std_symbol_without_ghost(symbol))) for symbol in mol.elements]
+
+
+def fitting_basis(mol: Any, name: str) -> Basis:
+    """The named basis, or the default one, with diffuse shells added."""
+    return Basis(mol.atom_coords(), [_fitting_shells(number, name) for number in atomic_numbers(mol)])
+
+
+def _order(l: int, cartesian: bool) -> list[int]:
+    """PySCF's places of a shell's functions. Ours go m = 0, 1, −1, …; its own go from −l to l, but x, y, z."""
+    if cartesian:
+        return list(range((l + 1) * (l + 2) // 2))
+    return [2, 0, 1] if l == 1 else [l + m for m in sorted(range(-l, l + 1), key=lambda m: (abs(m), -m))]
+
+
+@cache
+def _fitting_shells(number: int, name: str) -> tuple[Shell, ...]:
+    symbol = elements.ELEMENTS[number]
+    try:
+        atom = gto.M(atom=[(symbol, (0, 0, 0))], basis=name or DEFAULT_FITTING_BASIS, spin=number % 2, verbose=0)
+    except (BasisNotFoundError, KeyError):
+        atom = None
+    if atom is None or not atom.nbas:
+        raise ValueError(
+            f"The auxiliary basis {name or DEFAULT_FITTING_BASIS!r} is unknown, or lacks {symbol}. "
+            'Give a df_basis that has it, or algorithm="fmm", which needs none.'
+        )
+    shells = converted(atom)[0].shells
+    return extended(shells if name else trimmed(shells, number), number)

@@ -1,0 +1,97 @@
+"""The term for one of PySCF's molecules, on matrices in PySCF's order of functions."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyscf import lib
+
+from .._integrals.shells import Basis
+from .._plan import Plan, Request, ShortOfMemoryError
+from .._summation import is_usual
+from .._support.arrays import Floats
+from .._support.threads import Team, serial_blas
+from .._term import Build, Quadrature, Stopwatch
+from . import _bases, _grids
+from ._settings import Settings
+
+_SHARE_OF_MEMORY = 0.5  # Of max_memory. PySCF sizes its own blocks by what the process has left.
+
+
+class Job(NamedTuple):
+    """All that a term is made from, but the molecule. `max_memory` is in MB."""
+
+    settings: Settings
+    request: Request
+    grids: Any
+    max_memory: float
+
+
+class MolecularTerm:
+    def __init__(self, mol: Any, job: Job, held: Quadrature | None = None) -> None:
+        """A grid that is `held` takes the place of the molecule's own."""
+        self._held = held
+        self.mol, self.job, self._team = mol, job, Team(lib.num_threads())
+        self.own_grid = job.settings.functional is not None and _grids.is_untouched(job.grids)
+        basis, self._places = _bases.converted(mol)
+        self._back = np.argsort(self._places)
+        with serial_blas():
+            try:
+                self.plan = Plan(job.request, basis, self, _SHARE_OF_MEMORY * 1e6 * job.max_memory, self._team)
+            except ShortOfMemoryError as error:
+                raise MemoryError(
+                    f"psi4_lpbevvv: the nonlocal term ({error.algorithm}) needs {error.bytes_needed / 1e6:.0f} MB. "
+                    f"Raise max_memory to at least {error.bytes_needed / 1e6 / _SHARE_OF_MEMORY + 1:.0f}."
+                ) from None
+            self._term = self.plan.term(self._team, Stopwatch())
+        if np.abs(self._ours(mol.intor_symmetric("int1e_ovlp")) - self._term.overlap).max() > 1e-7:
+            raise NotImplementedError("psi4_lpbevvv: this PySCF's functions have an unknown order or normalisation.")
+
+    def quadrature(self, fitted: bool, every_point: bool) -> Quadrature:
+        if self._held:
+            return self._held
+        if self.own_grid:
+            return _grids.default_quadrature(self.mol, fitted, self._team)
+        parameters = self.job.request.parameters
+        thin = not (every_point or parameters.separable)
+        return _grids.pyscf_quadrature(self.mol, self.job.grids, thin, is_usual(parameters), self._team)
+
+    def whole_grid(self) -> Quadrature:
+        """Thinned cores are good only while they stay around their nuclei."""
+        return self.quadrature(fitted=False, every_point=True)
+
+    def fitting_basis(self) -> Basis:
+        return _bases.fitting_basis(self.mol, self.job.settings.df_basis)
+
+    def build(self, matrix: Floats) -> Build:
+        """For the total density matrix, real and symmetric."""
+        build = self._term.build(self._ours(matrix))
+        return replace(build, fock=self._theirs(build.fock))
+
+    def response(self, matrix: Floats, changes: Any) -> Any:
+        """For one change in the total density matrix, or for any array of them."""
+        if np.iscomplexobj(changes):
+            return self.response(matrix, changes.real) + 1j * self.response(matrix, changes.imag)
+        batch = self._ours(np.reshape(changes, (-1, *matrix.shape)))
+        return self._theirs(self._term.response(self._ours(matrix), batch)).reshape(np.shape(changes))
+
+    def gradient(self, matrix: Floats, moving_grid: bool) -> Floats:
+        if moving_grid and self.plan.quadrature.motion is None:
+            raise NotImplementedError(
+                "psi4_lpbevvv: the nonlocal grid follows the nuclei only if it is made from its settings, with Becke's "
+                "own scheme. Use such nlcgrids, or a gradient without grid_response."
+            )
+        return self._term.gradient(self._ours(matrix), moving_grid)
+
+    def _ours(self, matrices: Floats) -> Floats:
+        return np.asarray(matrices).take(self._places, axis=-2).take(self._places, axis=-1)
+
+    def _theirs(self, matrices: Floats) -> Floats:
+        return matrices.take(self._back, axis=-2).take(self._back, axis=-1)
+
+
+def total_density(matrices: Any) -> Floats:
+    """From PySCF's density matrix, or its pair for the two spins. Only its real, symmetric part has a density."""
+    real = np.asarray(matrices).real
+    total: Floats = real.sum(axis=0) if real.ndim == 3 else real
+    return 0.5 * (total + total.T)
