@@ -82,5 +82,10 @@ def checked_settings(method: Method) -> options.Settings:
     if (reference := core.get_option("SCF", "REFERENCE")) in ("ROHF", "CUHF"):
         raise ValidationError(f"psi4_lpbevvv: {name} has no {reference} form. Set REFERENCE to rks or uks.")
     settings = options.read(method.kernel, *method.damping())
+    if core.get_option("SCF", "SAVE_UHF_NOS") and reference in ("UHF", "UKS") and method.is_double_hybrid():
+        raise ValidationError(
+            f"psi4_lpbevvv: Psi4 would give natural orbitals to the MP2 part of {name}, which needs canonical ones. "
+            "Set SAVE_UHF_NOS to false."
+        )
     response_refusals.check_scf(method)
     return settings

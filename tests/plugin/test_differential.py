@@ -24,7 +24,7 @@ TOLERANCES = {"energy": 1e-6, "term": 1e-6, "charges": 1e-5, "gradient": 1e-5, "
 BEFORE_REFINING = {"gradient": 2e-3, "hessian": 1e-2}
 ON_SG1 = {"gradient": 3e-4, "hessian": 2e-3}
 # A part of our message, and the words for it in the docs' table of refusals.
-REFUSALS = {"has no ROHF form": "ROHF", "the named grid": "SG0"}
+REFUSALS = {"has no ROHF form": "ROHF", "the named grid": "SG0", "natural orbitals to": "SAVE_UHF_NOS"}
 
 
 @pytest.fixture(autouse=True)

@@ -116,6 +116,11 @@ def test_element_without_a_named_grid(grid, partner):
     refused(f"not defined for {partner.lstrip('@')}.*DFT_GRID_NAME", lambda: psi4.energy("lpbevvv"))
 
 
+def test_natural_orbitals_for_a_double_hybrid():
+    prepare(HYDROGEN, reference="uks", save_uhf_nos=True)
+    refused("canonical.*SAVE_UHF_NOS", lambda: psi4.energy("b2plyp-nl-fast"))
+
+
 def test_analytic_hessians():
     prepare(HYDROGEN)
     refused("dertype|derivative", lambda: psi4.hessian("lpbevvv", dertype=2), psi4.PsiException)
