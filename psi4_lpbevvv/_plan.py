@@ -21,7 +21,7 @@ from ._term import NonlocalTerm, Quadrature, Stopwatch
 LARGEST_FIT = 30
 """In atoms. Beyond it, fmm is clearly faster than df."""
 _LARGEST_DIRECT = 30_000  # In points, for a kernel that is not separable.
-_DOUBLES_PER_POINT, _DOUBLES_PER_TRIAL, _DOUBLES_FOR_RESPONSE = 34, 16, 16
+_DOUBLES_PER_POINT, _DOUBLES_PER_TRIAL, _DOUBLES_FOR_RESPONSE = 34, 20, 16
 _MATRICES = 7  # Of the size of the density matrix, those that a host's adapter holds included.
 _MOST_TRIALS = 8
 _EDGE = 3e-4  # A molecule's density falls below the usual cut-off about where its functions fall below this.

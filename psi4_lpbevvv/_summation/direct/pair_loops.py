@@ -2,7 +2,10 @@
 
 With g = ωs + κ, a pair has the kernel K = 1 / (g₁ g₂ (g₁ + g₂)) and the charges wρ. A tile holds one block of
 points. It is flat, so that LLVM can tell its rows apart and vectorise the loop over them. The rows are x, y and z;
-the charge, κ and ω; the changes in those three; the three sums that its points collect; and two rows of scratch.
+the charge, κ and ω; and some scratch. Then come six rows for each trial: the changes in the charge, κ and ω, and the
+three sums that the points collect. Potentials and forces have one trial, and use only its sums.
+
+Each loop is cut into short ones over the scratch rows, which keeps it within the sixteen registers of AVX2.
 """
 
 import math
@@ -13,9 +16,11 @@ from ..._support.arrays import Floats, Ints
 from ..._support.jit import compiled, inlined
 
 POTENTIALS, RESPONSE, FORCES = range(3)
-FIELDS, CHANGES, SUMS, ROWS = 3, 6, 9, 14
-_X, _Y, _Z, _CHARGE, _KAPPA, _OMEGA, _NEW_CHARGE, _NEW_KAPPA, _NEW_OMEGA = range(0, SUMS * BLOCK, BLOCK)
-_FIRST, _SECOND, _THIRD, _SQUARE, _FACTOR = range(SUMS * BLOCK, ROWS * BLOCK, BLOCK)
+FIELDS, FIXED_ROWS, SUMS, TRIAL_ROWS = 3, 13, 3, 6
+_X, _Y, _Z, _CHARGE, _KAPPA, _OMEGA, _SQUARE, _FACTOR, *_LOGARITHMIC = range(0, FIXED_ROWS * BLOCK, BLOCK)
+_SLOPE1, _SLOPE2, _BEND11, _BEND12, _BEND22 = _LOGARITHMIC  # Of ln K in g₁ and g₂, the slopes with their sign turned.
+_NEW_CHARGE, _NEW_KAPPA, _NEW_OMEGA, _NEW_FIRST, _NEW_SECOND, _NEW_THIRD = range(0, TRIAL_ROWS * BLOCK, BLOCK)
+_FIRST, _SECOND, _THIRD = (FIXED_ROWS * BLOCK + row for row in (_NEW_FIRST, _NEW_SECOND, _NEW_THIRD))
 SWITCH_POWERS = range(2, 9)
 
 
@@ -31,7 +36,7 @@ NO_SWITCH = Switch(math.inf, (1.0,) + (0.0,) * (len(SWITCH_POWERS) - 1))
 
 @compiled
 def add_sums(wanted: int, switch: Switch, share: float, first: Floats, near: Ints, tile: Floats, out: Floats) -> None:
-    """Pair the points `near` of the first tile with the other tile. Their own sums go to `out`, (3, point)."""
+    """Pair the points `near` of the first tile with the other tile. Their sums go to `out`, (trial × 3, point)."""
     if wanted == POTENTIALS:
         _potentials(switch, share, first, near, tile, out)
     elif wanted == RESPONSE:
@@ -58,7 +63,7 @@ def _factor_slope(switch: Switch, share: float, s: float) -> float:
 
 @compiled
 def _distances(switch: Switch, share: float, x: float, y: float, z: float, tile: Floats) -> None:
-    """s and the switch, from one point to a tile. In the loops below they would overflow the registers."""
+    """s and the switch, from one point to a tile."""
     for j in range(BLOCK):
         dx, dy, dz = x - tile[_X + j], y - tile[_Y + j], z - tile[_Z + j]
         s = dx * dx + dy * dy + dz * dz
@@ -91,34 +96,46 @@ def _potentials(switch: Switch, share: float, first: Floats, near: Ints, tile: F
 
 @compiled
 def _response(switch: Switch, share: float, first: Floats, near: Ints, tile: Floats, out: Floats) -> None:
-    """The changes in the same three sums."""
+    """The changes in the same three sums. The trials share the kernel and its derivatives."""
     for i in near:
         _distances(switch, share, first[_X + i], first[_Y + i], first[_Z + i], tile)
         charge, kappa, omega = first[_CHARGE + i], first[_KAPPA + i], first[_OMEGA + i]
-        new_charge, new_kappa, new_omega = first[_NEW_CHARGE + i], first[_NEW_KAPPA + i], first[_NEW_OMEGA + i]
-        plain = by_kappa = by_omega = 0.0
         for j in range(BLOCK):
             s = tile[_SQUARE + j]
             g1, g2 = omega * s + kappa, tile[_OMEGA + j] * s + tile[_KAPPA + j]
             total, product = g1 + g2, g1 * g2
             kernel = 1.0 / (product * total)
-            over_product, over_total = kernel * total, kernel * product
-            over1, over2 = over_product * g2, over_product * g1
-            new1, new2 = new_omega * s + new_kappa, tile[_NEW_OMEGA + j] * s + tile[_NEW_KAPPA + j]
-            growth1, growth2, growth_total = new1 * over1, new2 * over2, (new1 + new2) * over_total  # Of ln g.
-            decline, common = growth1 + growth2 + growth_total, growth_total * over_total
-            switched = kernel * tile[_FACTOR + j]
-            old1, old2 = tile[_CHARGE + j] * switched, charge * switched
-            term1, term2 = tile[_NEW_CHARGE + j] * switched - old1 * decline, new_charge * switched - old2 * decline
-            slope1 = term1 * (over1 + over_total) - old1 * (growth1 * over1 + common)
-            slope2 = term2 * (over2 + over_total) - old2 * (growth2 * over2 + common)
-            plain += term1
-            by_kappa += slope1
-            by_omega += slope1 * s
-            tile[_FIRST + j] += term2
-            tile[_SECOND + j] += slope2
-            tile[_THIRD + j] += slope2 * s
-        out[0, i], out[1, i], out[2, i] = out[0, i] + plain, out[1, i] + by_kappa, out[2, i] + by_omega
+            over1, over2, over_total = kernel * total * g2, kernel * total * g1, kernel * product
+            both = over_total * over_total
+            tile[_FACTOR + j] *= kernel
+            tile[_SLOPE1 + j], tile[_SLOPE2 + j] = over1 + over_total, over2 + over_total
+            tile[_BEND11 + j], tile[_BEND12 + j], tile[_BEND22 + j] = over1 * over1 + both, both, over2 * over2 + both
+        for trial in range(len(out) // 3):
+            at = (FIXED_ROWS + trial * TRIAL_ROWS) * BLOCK
+            changes = first[at + _NEW_CHARGE + i], first[at + _NEW_KAPPA + i], first[at + _NEW_OMEGA + i]
+            for row, total in enumerate(_one_trial(charge, changes, tile, tile[at:])):
+                out[3 * trial + row, i] += total
+
+
+@compiled
+def _one_trial(charge: float, changes: tuple[float, float, float], tile: Floats, trial: Floats) -> tuple[float, ...]:
+    new_charge, new_kappa, new_omega = changes
+    plain = by_kappa = by_omega = 0.0
+    for j in range(BLOCK):
+        s, kernel = tile[_SQUARE + j], tile[_FACTOR + j]
+        new1, new2 = new_omega * s + new_kappa, trial[_NEW_OMEGA + j] * s + trial[_NEW_KAPPA + j]
+        decline = tile[_SLOPE1 + j] * new1 + tile[_SLOPE2 + j] * new2
+        old1, old2 = tile[_CHARGE + j] * kernel, charge * kernel
+        term1, term2 = trial[_NEW_CHARGE + j] * kernel - old1 * decline, new_charge * kernel - old2 * decline
+        slope1 = term1 * tile[_SLOPE1 + j] - old1 * (tile[_BEND11 + j] * new1 + tile[_BEND12 + j] * new2)
+        slope2 = term2 * tile[_SLOPE2 + j] - old2 * (tile[_BEND12 + j] * new1 + tile[_BEND22 + j] * new2)
+        plain += term1
+        by_kappa += slope1
+        by_omega += slope1 * s
+        trial[_NEW_FIRST + j] += term2
+        trial[_NEW_SECOND + j] += slope2
+        trial[_NEW_THIRD + j] += slope2 * s
+    return plain, by_kappa, by_omega
 
 
 @compiled

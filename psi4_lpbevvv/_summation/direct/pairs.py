@@ -16,7 +16,7 @@ from ..._support.jit import compiled
 from ..._support.threads import Team
 from ..interface import Forces, Sources
 from . import pair_loops
-from .pair_loops import CHANGES, FIELDS, FORCES, NO_SWITCH, POTENTIALS, RESPONSE, ROWS, SUMS, Switch
+from .pair_loops import FIELDS, FIXED_ROWS, FORCES, NO_SWITCH, POTENTIALS, RESPONSE, SUMS, TRIAL_ROWS, Switch
 
 _BLOCKS_PER_TASK = 4
 _BLOCKS_PER_CALL = 256  # For each thread. Between two calls, Python can be interrupted.
@@ -36,7 +36,7 @@ class _Job(NamedTuple):
     wanted: int
     switch: Switch
     sources: Sources
-    change: Floats
+    changes: Floats  # (trial, field, point)
     boxes: Floats  # Of the chosen blocks.
     chosen: Floats  # Their tiles.
     locks: Ints
@@ -83,24 +83,21 @@ class Pairs:
             self._groups.append(_Blocks(sorted_points, order, bounding_boxes(sorted_points, team)))
 
     def add_potentials(self, sources: Sources, out: Floats) -> None:
-        self._add(POTENTIALS, sources, sources.fields, out)
+        self._add(POTENTIALS, sources, sources.fields[None], out[None])
 
     def add_response(self, sources: Sources, changes: Floats, out: Floats) -> None:
         """The loops hold the factor ρ₁ of the last two potentials fixed. add_own_response() has the rest."""
-        for change, result in zip(changes, out, strict=True):
-            self._add(RESPONSE, sources, change, result)
+        self._add(RESPONSE, sources, changes, out)
 
     def add_forces(self, sources: Sources, out: Floats) -> None:
-        self._add(FORCES, sources, sources.fields, out)
+        self._add(FORCES, sources, sources.fields[None], out[None])
 
-    def _add(self, wanted: int, sources: Sources, change: Floats, out: Floats) -> None:
+    def _add(self, wanted: int, sources: Sources, changes: Floats, out: Floats) -> None:
         """The chosen points are packed once and shared. Each task packs a few blocks of its own to pair with them."""
         chosen, team = self._groups[0], self._team
-        shared = aligned(len(chosen.boxes), ROWS * BLOCK)
-        team.over_ranges(
-            lambda start, stop: _pack(chosen, start, sources, change, shared[start:stop]), len(shared), _BLOCKS_PER_CALL
-        )
-        job = _Job(wanted, self._switch, sources, change, chosen.boxes, shared, new_locks())
+        shared = aligned(len(chosen.boxes), (FIXED_ROWS + len(changes) * TRIAL_ROWS) * BLOCK)
+        job = _Job(wanted, self._switch, sources, changes, chosen.boxes, shared, new_locks())
+        team.over_ranges(lambda start, stop: _pack(chosen, start, job, shared[start:stop]), len(shared), _BLOCKS_PER_CALL)
         calls = _BLOCKS_PER_CALL * team.size
         for blocks in self._groups:
             for first in range(0, len(blocks.boxes), calls):
@@ -128,44 +125,46 @@ def _own_response(start: int, stop: int, fields: Floats, potentials: Floats, cha
 
 
 @compiled
-def _pack(blocks: _Blocks, first: int, sources: Sources, change: Floats, tiles: Floats) -> None:
+def _pack(blocks: _Blocks, first: int, job: _Job, tiles: Floats) -> None:
     """Fill one tile for each of some blocks, from the first on."""
     for index in range(len(tiles)):
-        tile, start = tiles[index].reshape(ROWS, BLOCK), (first + index) * BLOCK
+        tile, start = tiles[index].reshape(-1, BLOCK), (first + index) * BLOCK
         for p in range(BLOCK):
             k = blocks.members[start + p]
-            weight = sources.weights[k] if k >= 0 else 0.0
+            weight = job.sources.weights[k] if k >= 0 else 0.0
             for i in range(3):
                 tile[i, p] = blocks.points[i, start + p]
-                tile[FIELDS + i, p] = (sources.fields[i, k] if k >= 0 else 1.0) * (1.0 if i else weight)
-                tile[CHANGES + i, p] = (change[i, k] if k >= 0 else 0.0) * (1.0 if i else weight)
-                tile[SUMS + i, p] = 0.0
+                tile[FIELDS + i, p] = (job.sources.fields[i, k] if k >= 0 else 1.0) * (1.0 if i else weight)
+                for trial in range(len(job.changes)):
+                    row = FIXED_ROWS + trial * TRIAL_ROWS + i
+                    tile[row, p] = (job.changes[trial, i, k] if k >= 0 else 0.0) * (1.0 if i else weight)
+                    tile[row + SUMS, p] = 0.0
 
 
 @compiled
 def _unpack(blocks: _Blocks, first: int, job: _Job, tiles: Floats, out: Floats) -> None:
     """Add the tiles' sums to the result, with the factors that the loops leave out."""
-    for index in range(len(tiles)):
-        tile, start = tiles[index].reshape(ROWS, BLOCK), (first + index) * BLOCK
+    for index, trial in np.ndindex(len(tiles), len(out)):
+        sums = tiles[index].reshape(-1, BLOCK)[FIXED_ROWS + trial * TRIAL_ROWS + SUMS :]
         for p in range(BLOCK):
-            k = blocks.members[start + p]
+            k = blocks.members[(first + index) * BLOCK + p]
             for i in range(3 if k >= 0 else 0):
-                total = 2.0 * PAIR_PREFACTOR * tile[SUMS + i, p]
+                total = 2.0 * PAIR_PREFACTOR * sums[i, p]
                 if job.wanted == FORCES:
-                    out[i, k] += 2.0 * total
+                    out[trial, i, k] += 2.0 * total
                 else:
-                    out[i, k] += -job.sources.fields[0, k] * total if i else total
+                    out[trial, i, k] += -job.sources.fields[0, k] * total if i else total
 
 
 @compiled
 def _pair_up(queue: Ints, job: _Job, blocks: _Blocks, offset: int, are_chosen: bool, out: Floats) -> None:
-    own = scratch(_BLOCKS_PER_TASK * ROWS * BLOCK).reshape(_BLOCKS_PER_TASK, ROWS * BLOCK)
-    collected = np.empty((3, BLOCK))
+    own = scratch(_BLOCKS_PER_TASK * job.chosen.shape[1]).reshape(_BLOCKS_PER_TASK, -1)
+    collected = np.empty((3 * len(out), BLOCK))
     near = np.empty(BLOCK, dtype=np.int64)
     for task in tasks_from(queue):
         first = offset + task * _BLOCKS_PER_TASK
         last = min(first + _BLOCKS_PER_TASK, len(blocks.boxes))
-        _pack(blocks, first, job.sources, job.change, own[: last - first])
+        _pack(blocks, first, job, own[: last - first])
         around = enclosing_box(blocks.boxes, first, last)[0]
         for target in range(first if are_chosen else 0, len(job.chosen)):
             gap = 0.0
@@ -185,8 +184,9 @@ def _pair_up(queue: Ints, job: _Job, blocks: _Blocks, offset: int, are_chosen: b
                 share = 0.5 if are_chosen and block == target else 1.0  # Within a block, each pair comes twice.
                 pair_loops.add_sums(job.wanted, job.switch, share, tile, near[:count], own[block - first], collected)
             acquire(job.locks, target)
-            for i in range(3):
+            for row in range(len(collected)):
+                sums = tile[(FIXED_ROWS + row // 3 * TRIAL_ROWS + SUMS + row % 3) * BLOCK :]
                 for p in range(BLOCK):
-                    tile[(SUMS + i) * BLOCK + p] += collected[i, p]
+                    sums[p] += collected[row, p]
             release(job.locks, target)
         _unpack(blocks, first, job, own[: last - first], out)
