@@ -21,7 +21,7 @@ from pyscf.dft import numint
 PLOT = Path(__file__).resolve().parent.parent / "docs" / "images" / "algorithms.png"
 FINE = {"dft_vv10_radial_points": 75, "dft_vv10_spherical_points": 302, "lpbevvv_algorithm": "fmm"}
 ITERATIONS = 12
-LARGEST_QUADRATIC = 24  # Atoms. Beyond it the O(N²) sums take minutes.
+LARGEST_QUADRATIC = 12  # Atoms. Beyond it the O(N²) sums take minutes.
 COLUMNS = ("df", "fmm", "direct", "exact VV10", "Psi4 VV10", "PySCF VV10")
 Cell = tuple[float, float]
 

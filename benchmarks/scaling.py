@@ -75,7 +75,7 @@ def growth() -> None:
         ):
             arrays = promolecule(lattice(*atoms), radial)
             calls = [partial(nonlocal_correlation, *arrays, kernel, threads=THREADS) for kernel in KERNELS]
-            times = np.array([timed(call, 3 if len(arrays[1]) < 10**6 else 1)[0] for call in calls])
+            times = np.array([timed(call, 3 if len(arrays[1]) < 10**5 else 1)[0] for call in calls])
             base = bases.get(round(len(arrays[1]) / 10), np.nan)
             bases[len(arrays[1])] = times
             cells = (f"{t:.3g} s" + (f", ×{r:.1f}" if r > 0 else "") for t, r in zip(times, times / base, strict=True))

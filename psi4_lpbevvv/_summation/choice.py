@@ -9,12 +9,15 @@ from .._support.threads import Team
 from . import obstacle_to_mesh
 from .direct import direct_sum
 from .interface import Sources, Summation
-from .multilevel import MultilevelSum
+from .multilevel import MultilevelSum, near_pairs
 
 # Measured times, in units of one pair of the direct sum: for a separable kernel, and for the others.
-_POINT_COST = {True: 500.0, False: 9000.0}
+_POINT_COST = {True: 500.0, False: 4000.0}
 _NODE_PASS_COST = {True: 10.0, False: 12.0}
 _FIXED_COST = {True: 3e7, False: 1e8}
+_NEAR_PAIR_COST = 2.3
+_REFINEMENTS, _GROWTH = (1.0, 1.5, 2.0, 3.0), 2.7  # The meshes grow as this power of the refinement.
+_HEAVY_NUCLEUS = 700.0  # The density at one beyond neon. Such a core needs the whole range of the near field.
 _DOUBLES_PER_POINT = 24  # That are still to be allocated.
 _SHARE_OF_MEMORY = 0.7
 
@@ -37,7 +40,16 @@ def summation_for(
     layout = summation.layout(sources)
     if layout is None:
         return summation
-    mesh_cost += _NODE_PASS_COST[separable] * layout.node_passes()
+
+    def cost(refinement: float) -> float:
+        near = _NEAR_PAIR_COST * near_pairs(parameters, tolerance, refinement, points, sources)
+        return float(near + _NODE_PASS_COST[separable] * layout.node_passes() * refinement**_GROWTH)
+
+    # Where many points crowd the cores, a finer mesh costs less than their near pairs.
+    may_refine = not separable and sources.rho.max() < _HEAVY_NUCLEUS
+    costs = {r: cost(r) for r in _REFINEMENTS if r == 1.0 or (may_refine and layout.most_bytes * r**3 <= memory)}
+    refinement = min(costs, key=costs.__getitem__)
+    mesh_cost += costs[refinement]
     fits = layout.least_bytes <= memory
     if not requested and (direct_cost < mesh_cost or (not fits and direct_cost < 100 * mesh_cost)):
         return direct_sum(parameters, points, team)
@@ -47,4 +59,4 @@ def summation_for(
             f"free for them. The points with some density span {layout.diameter:.0f} bohr: check the units, which "
             'must be bohr. If they are right, use algorithm="direct", which needs no mesh.'
         )
-    return summation
+    return summation if refinement == 1.0 else MultilevelSum(parameters, points, tolerance, team, memory, refinement)

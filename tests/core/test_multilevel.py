@@ -10,6 +10,8 @@ from scipy.spatial.transform import Rotation
 
 from models import KERNELS, cloud, promolecule, quick, seeds, slope
 from psi4_lpbevvv import nonlocal_correlation
+from psi4_lpbevvv._summation import choice
+from psi4_lpbevvv._summation.multilevel import MultilevelSum
 
 ANGSTROM = 1.8897261
 RING = [(2.6 * np.cos(a), 2.6 * np.sin(a), 0.3 * (-1) ** i) for i, a in enumerate(np.arange(6) * np.pi / 3)]
@@ -50,6 +52,14 @@ def test_any_shape_matches_direct(shape):
 def test_vv10_with_other_parameters(ring, b, c):
     fast, exact = both(ring, "vv10", b=b, c=c)
     assert fast.e6 == pytest.approx(exact.e6, abs=3e-7)
+
+
+def test_crowded_cores_get_a_finer_mesh_and_the_same_accuracy(monkeypatch):
+    refinements = []
+    monkeypatch.setattr(choice, "MultilevelSum", lambda *given: refinements.append(given[5:]) or MultilevelSum(*given))
+    fast, exact = both(promolecule(RING[:2], radial=250, degree=17), "rvv10")
+    assert refinements[-1] > (1.0,)
+    assert fast.e6 == pytest.approx(exact.e6, abs=1e-7)
 
 
 @pytest.mark.parametrize(("b", "c"), [(0.5, 0.0093), (0.07, 0.7), (6.0, 1e-6)])

@@ -97,7 +97,9 @@ class Pairs:
         chosen, team = self._groups[0], self._team
         shared = aligned(len(chosen.boxes), (FIXED_ROWS + len(changes) * TRIAL_ROWS) * BLOCK)
         job = _Job(wanted, self._switch, sources, changes, chosen.boxes, shared, new_locks())
-        team.over_ranges(lambda start, stop: _pack(chosen, start, job, shared[start:stop]), len(shared), _BLOCKS_PER_CALL)
+        team.over_ranges(
+            lambda start, stop: _pack(chosen, start, job, shared[start:stop]), len(shared), _BLOCKS_PER_CALL
+        )
         calls = _BLOCKS_PER_CALL * team.size
         for blocks in self._groups:
             for first in range(0, len(blocks.boxes), calls):

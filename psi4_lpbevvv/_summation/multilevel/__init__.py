@@ -18,6 +18,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ..._model.parameters import Parameters
 from ..._support.arrays import Floats
@@ -29,7 +30,7 @@ from ..interface import Forces, Sources
 from . import pairs, separable, transfer
 from .cells import CORE, EMPTY, SMOOTH, Cells, Kinds
 from .channels import CURVATURES, add_curvature
-from .cores import CORE_DENSITY, RESOLVED_MU
+from .cores import CORE_DENSITY, RESOLVED_MU, switch_range
 from .expansion import Expansion
 from .layout import Layout
 from .mesh import MeshSum
@@ -38,13 +39,14 @@ from .stencils import Mesh
 
 _POINTS_PER_TASK = 1 << 15
 _STICKINESS = 1.02
+_SAMPLE = 4096
 
 
-def kernel_expansion(parameters: Parameters, tolerance: float) -> tuple[Expansion, Switch]:
+def kernel_expansion(parameters: Parameters, tolerance: float, refinement: float = 1.0) -> tuple[Expansion, Switch]:
     """The part of a kernel that goes through the mesh, and the switch on the pairs with a core point, if it has any."""
     if parameters.separable:
         return separable.expansion(parameters.beta, tolerance), NO_SWITCH
-    return pairs.expansion(parameters.kernel, parameters.b, parameters.c, tolerance)
+    return pairs.expansion(parameters.kernel, parameters.b, parameters.c, tolerance, refinement)
 
 
 class Spheres(NamedTuple):
@@ -62,6 +64,20 @@ def expected_layout(parameters: Parameters, tolerance: float, points: Floats, sp
     return Layout(expansion, np.floor(corners / expansion.spacing).astype(np.int64) + np.array([[0], [1]]), threads)
 
 
+def near_pairs(parameters: Parameters, tolerance: float, refinement: float, points: Floats, sources: Sources) -> float:
+    """An estimate, from a sample of the points, of the pairs that are left to the direct sum."""
+    if parameters.separable:
+        return 0.0
+    spacing, count = pairs.usual_spacing(parameters.b, parameters.c, tolerance), points.shape[1]
+    sample = np.random.default_rng(0).integers(count, size=_SAMPLE)
+    kinds = np.full(_SAMPLE, EMPTY, dtype=np.int8)
+    own = Sources(sources.weights[sample], sources.fields.take(sample, axis=1), sources.rho[sample])
+    _classify(0, _SAMPLE, own, RESOLVED_MU * (spacing / refinement) ** 2, kinds)
+    cores, occupied = (KDTree(points.T[sample[chosen]]) for chosen in (kinds == CORE, kinds != EMPTY))
+    found = cores.count_neighbors(occupied, switch_range(spacing) / refinement) - cores.n
+    return float(found) * (count / _SAMPLE) ** 2
+
+
 def bytes_per_thread(parameters: Parameters, tolerance: float) -> int:
     """For spreading and gathering, and for the products that mix the channels."""
     channels = kernel_expansion(parameters, tolerance)[0].sets[0]
@@ -77,12 +93,18 @@ class MultilevelSum:
     """The sum for all kernels, to a tolerance. `points` is (3, point). The meshes keep within `memory` if they can."""
 
     def __init__(
-        self, parameters: Parameters, points: Floats, tolerance: float, team: Team, memory: float = math.inf
+        self,
+        parameters: Parameters,
+        points: Floats,
+        tolerance: float,
+        team: Team,
+        memory: float = math.inf,
+        refinement: float = 1.0,
     ) -> None:
         self._parameters, self._tolerance, self._team, self._memory = parameters, tolerance, team, memory
         self._axes = tighter_axes(points)
         self._points = np.ascontiguousarray(points if self._axes is None else self._axes.T @ points)
-        self._expansion, self._switch = kernel_expansion(parameters, tolerance)
+        self._expansion, self._switch = kernel_expansion(parameters, tolerance, refinement)
         self._cells = Cells(self._points, self._expansion.spacing, _cube_side(parameters), team)
         self._kinds = np.full(points.shape[1], EMPTY, dtype=np.int8)
         self._mesh: MeshSum | None = None

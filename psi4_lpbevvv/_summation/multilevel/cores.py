@@ -24,11 +24,16 @@ _TYPICAL_CORES = np.array([[1.0, 3.0, 9.0], [60.0, 12.0, 3.0]])
 _TYPICAL_PARTNERS = np.array([[3.0, 12.0, 24.0], [12.0, 2.0, 0.5]])
 
 
+def switch_range(spacing: float) -> float:
+    """In bohr. A small b makes the mesh finer, but not the near field shorter: its cores need the accuracy."""
+    return max(_RANGE * spacing, _SHORTEST_RANGE)
+
+
 class CoreSplit:
     """The exponents are exp(m · step) for any integer m."""
 
-    def __init__(self, spacing: float, step: float) -> None:
-        self._spacing, self._step = spacing, step
+    def __init__(self, spacing: float, step: float, switch_range: float) -> None:
+        self._spacing, self._step, self._range = spacing, step, switch_range
         radii = spacing * np.concatenate([np.arange(0.2, 10.0, 0.4), np.arange(10.4, 36.0, 0.8)])
         self._weights = radii * np.sqrt(np.gradient(radii))
         self.squares = radii**2
@@ -49,7 +54,7 @@ class CoreSplit:
 
     def _best_switch(self) -> tuple[Switch, Floats]:
         """The switch, and 1 − w at the `squares`. What the Gaussians cannot fit is linear in its coefficients."""
-        reach = max(_RANGE * self._spacing, _SHORTEST_RANGE) ** 2
+        reach = self._range**2
         powers = np.maximum(1.0 - self.squares / reach, 0.0)[:, None] ** np.array(SWITCH_POWERS)
         system = self._least_squares(range(self.fitted.start - 12, self.fitted.stop))
         unfitted = np.linalg.qr(system, mode="complete")[0][: len(self.squares), system.shape[1] :].T * self._weights

@@ -20,7 +20,7 @@ from ..._support.lines import SHORT_LINE
 from ..._support.threads import Team
 from ..direct.pair_loops import Switch
 from .channels import LN_MU, LN_OMEGA, STEP, TABLE_ORDER, Channels
-from .cores import CORE_DENSITY, RESOLVED_MU, CoreSplit
+from .cores import CORE_DENSITY, RESOLVED_MU, CoreSplit, switch_range
 from .expansion import Expansion, Resolution, Scales
 from .splines import interpolating
 
@@ -35,20 +35,29 @@ _SMOOTH_CUT, _CORE_CUT, _VECTOR_CUT = 2.0, 100.0, 30.0
 
 
 @lru_cache(maxsize=8)
-def expansion(kernel: str, b: float, c: float, tolerance: float) -> tuple[Expansion, Switch]:
-    """The part of a kernel that goes through the mesh, and the switch of the part that does not."""
-    stretch = Resolution.of(tolerance).stretch
+def expansion(kernel: str, b: float, c: float, tolerance: float, refinement: float) -> tuple[Expansion, Switch]:
+    """The part of a kernel that goes through the mesh, and the switch of the part that does not.
+
+    A `refinement` above 1 makes the mesh that much finer, and so the cores smaller and their near field shorter.
+    """
+    stretch, spacing = Resolution.of(tolerance).stretch, usual_spacing(b, c, tolerance)
     tolerance *= min(1.0, b / Parameters.b) ** 4  # A smaller b makes E6 larger, and its cores count for more.
     # The kernel is broader in ln a than u₂, and its channels are ordered by how much they matter.
     per_level = max(2, Resolution.of(tolerance).per_level - 1)
     resolution = Resolution(stretch, per_level, _VECTOR_CUT * tolerance, 3.0 * tolerance, _WEAK_VECTORS_ERROR)
-    mu_scale = b / Parameters.b * math.sqrt(min(Parameters.c / c, 1.0))  # μ goes as b, and in the tails as 1/√C.
-    length = math.sqrt(min(max(mu_scale, 0.4), 1.5))
-    spacing = _SPACING * length * resolution.stretch
-    scales = Scales(spacing, 0.1 / length**2, _NARROWEST / spacing**2)
-    split = CoreSplit(spacing, resolution.step)
+    scales = Scales(spacing / refinement, 0.1 / _length(b, c) ** 2, _NARROWEST * (refinement / spacing) ** 2)
+    split = CoreSplit(scales.spacing, resolution.step, switch_range(spacing) / refinement)
     compressed = _Compressed(Parameters(kernel, b, c), scales, split, resolution.step, tolerance)
     return Expansion(compressed.sets, compressed.coupling, scales, resolution), split.switch
+
+
+def usual_spacing(b: float, c: float, tolerance: float) -> float:
+    return _SPACING * _length(b, c) * Resolution.of(tolerance).stretch
+
+
+def _length(b: float, c: float) -> float:
+    """The kernel's width, against VV10's. μ goes as b, and in the tails as 1/√C."""
+    return math.sqrt(min(max(b / Parameters.b * math.sqrt(min(Parameters.c / c, 1.0)), 0.4), 1.5))
 
 
 class _Nodes(NamedTuple):
