@@ -11,7 +11,7 @@ from typing import NoReturn
 from . import debian, environment, input_file
 from .process import PROJECT, SetupError
 
-EXTRAS = ("benchmarks", "harness", "paper", "qcfractal", "test")
+EXTRAS = ("benchmarks", "harness", "paper", "pyscf", "qcfractal", "test")
 
 
 def setup(arguments: list[str]) -> None:
@@ -37,13 +37,13 @@ def run(arguments: list[str]) -> None:
 def test(arguments: list[str]) -> None:
     parser = _parser("test", "Set up whatever is missing, then run the tests. Other arguments go to pytest.")
     parser.add_argument("--qcfractal", action="store_true", help="install QCFractal and PostgreSQL, test them too")
-    parser.add_argument("--no-psi4", action="store_true", help="test tests/core under NumPy 2, without Psi4")
+    parser.add_argument("--no-psi4", action="store_true", help="test the core and PySCF under NumPy 2, without Psi4")
     options, rest = parser.parse_known_args(arguments)
     if options.no_psi4:
         if options.qcfractal:
             parser.error("--qcfractal needs Psi4")
-        folder = environment.without_psi4(["test"])
-        rest = ["-o", "testpaths=tests/core", *rest]
+        folder = environment.without_psi4(["test", "pyscf"])
+        rest = ["-o", "testpaths=tests/core tests/pyscf_host psi4_lpbevvv/pyscf", *rest]
     elif options.qcfractal:
         folder = _prepare(options.psi4, ["test", "qcfractal"])
         rest = ["--qcfractal", *rest]
