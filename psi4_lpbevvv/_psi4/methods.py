@@ -113,10 +113,8 @@ class FastMethod:
 
         def without_vv10(*args: Any, **kwargs: Any) -> Any:
             functional, dispersion = build(*args, **kwargs)
-            functional.set_lock(False)
-            functional.set_vv10_b(0.0)  # With b above zero, DFT_VV10_POSTSCF would switch it on again.
-            functional.set_do_vv10(False)
-            functional.set_lock(True)
+            if not core.get_option("SCF", "DFT_GRAC_SHIFT"):  # GRAC needs a GGA's arrays, which VV10 gives an LDA.
+                switch_off_vv10(functional)
             return functional, dispersion
 
         with replaced(dft, "build_superfunctional", without_vv10):
@@ -138,6 +136,14 @@ Method = OwnMethod | FastMethod
 
 METHODS: dict[str, Method] = {}
 """The methods that have been registered, by name."""
+
+
+def switch_off_vv10(functional: Any) -> None:
+    """The term must not count twice. With b above zero, DFT_VV10_POSTSCF would switch Psi4's on again."""
+    functional.set_lock(False)
+    functional.set_vv10_b(0.0)
+    functional.set_do_vv10(False)
+    functional.set_lock(True)
 
 
 def candidates() -> list[Method]:

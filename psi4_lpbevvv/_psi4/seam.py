@@ -7,7 +7,7 @@ from typing import Any
 from psi4 import ValidationError, core
 from psi4.driver.procrouting import dft, proc
 
-from . import analytic, ghosts, methods, refusals, response, response_refusals, versions
+from . import analytic, ghosts, methods, refusals, response, response_refusals
 from .assembly import Assembly
 from .cleanup import cleanup_after_failure
 from .hook import ScfHook, hook_of
@@ -55,8 +55,7 @@ def _wavefunction(original: Callable[..., Any], name: Any, ref_wfn: Any, *args: 
     assembly = Assembly(method, settings, ref_wfn.basisset())
     with method.semilocal() as functional:
         wavefunction = original(functional, ref_wfn, *args, **kwargs)
-    if wavefunction.functional().needs_vv10():
-        raise versions.unsupported("its own VV10 term stays on, and would count twice")
+    methods.switch_off_vv10(wavefunction.functional())
     ScfHook(wavefunction, assembly, obstacle)
     return wavefunction
 

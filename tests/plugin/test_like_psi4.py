@@ -103,6 +103,11 @@ def test_gradient_of_an_lda():
     assert NUMERICAL not in output()
 
 
+def test_lda_with_grac():
+    options = {"dft_vv10_b": 5.9, "dft_grac_shift": 0.1, **COARSE}
+    assert energy("svwn-fast", HYDROGEN, **options) == pytest.approx(energy("svwn", HYDROGEN, **options), abs=1e-6)
+
+
 def test_gradient_with_a_fractional_occupation():
     options = {**DEFAULTS, **COARSE, "basis": "6-31g", "reference": "uks"}
     found = gradient("b3lyp-nl-fast", FLUORIDE, frac_start=2, frac_occ=[5], frac_val=[0.5], **options)
