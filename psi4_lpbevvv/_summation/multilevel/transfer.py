@@ -8,7 +8,7 @@ channel), with groups of as many channels as make the nodes that a point touches
 A point is then 64 operations on lines for four sharp channels, and 16 for eight rough ones.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -213,23 +213,23 @@ def _gather_batch(runs: Runs, members: Ints, slab: _Slab, slope_axis: int, batch
     values = slab.values
     for group in range(slab.groups):
         for p in range(len(members)):
-            total, start = zeros(LINE), offsets[p] + group * along_group
+            start, strides = offsets[p] + group * along_group, (along_x, along_y)
             along_z, first = (3 * p + 2) * SHORT_LINE, p * out.shape[1] + slab.first_channel
             if slab.order == ORDER:  # The two branches differ in their constants, so that LLVM unrolls each.
-                for x in range(ORDER):
-                    plane = zeros(LINE)
-                    for y in range(ORDER):
-                        plane = add_scaled(
-                            plane, splines[p, 1, y], load(values, start + x * along_x + y * along_y, LINE)
-                        )
-                    total = add_scaled(total, splines[p, 0, x], plane)
+                total = _across_x_and_y(ORDER, values, start, strides, splines, p)
                 store(out, first + 4 * group, contracted(load(splines, along_z, 8), total))
             else:
-                for x in range(ROUGH_ORDER):
-                    plane = zeros(LINE)
-                    for y in range(ROUGH_ORDER):
-                        plane = add_scaled(
-                            plane, splines[p, 1, y], load(values, start + x * along_x + y * along_y, LINE)
-                        )
-                    total = add_scaled(total, splines[p, 0, x], plane)
+                total = _across_x_and_y(ROUGH_ORDER, values, start, strides, splines, p)
                 store(out, first + 8 * group, contracted(load(splines, along_z, 4), total))
+
+
+@inlined
+def _across_x_and_y(order: int, values: Floats, start: int, strides: tuple[int, int], splines: Floats, p: int) -> Any:
+    """The lines of the nodes around one point, weighted by its splines."""
+    total = zeros(LINE)
+    for x in range(order):
+        plane = zeros(LINE)
+        for y in range(order):
+            plane = add_scaled(plane, splines[p, 1, y], load(values, start + x * strides[0] + y * strides[1], LINE))
+        total = add_scaled(total, splines[p, 0, x], plane)
+    return total
