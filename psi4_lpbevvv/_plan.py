@@ -15,6 +15,8 @@ from ._model.parameters import Parameters
 from ._summation import fitting, multilevel, obstacle_to_mesh
 from ._summation.direct import direct_sum
 from ._summation.interface import Summation
+from ._summation.multilevel.layout import Layout
+from ._support.memory import MIB
 from ._support.threads import Team
 from ._term import NonlocalTerm, Quadrature, Stopwatch
 
@@ -58,15 +60,34 @@ class Plan:
 
     def __init__(self, request: Request, basis: Basis, host: Host, memory: float, team: Team) -> None:
         self._request, self._basis, self._memory, self._team = request, basis, memory, team
-        self.notes: list[str] = []
-        """What the user should be told of the choice."""
+        self._reasons: list[str] = []
         self.fitting_basis: Basis | None = None
-        self._mesh_memory = 0
+        self._layout: Layout | None = None
         if not self._took_fit(host):
             self._take_points(host)
+        self.keep_within(memory)
         if self.bytes_needed > memory:
             raise ShortOfMemoryError(self.algorithm, self.bytes_needed)
-        self._reserve_for_response()
+
+    def keep_within(self, memory: float) -> None:
+        """Size the meshes and the batches for some bytes, or as near to them as the algorithm can come."""
+        self._mesh_memory, self._missing_bytes = 0, 0
+        if layout := self._layout:
+            self._mesh_memory = int(np.clip(memory - self._fixed_bytes, layout.least_bytes, layout.most_bytes))
+            if layout.fitting(self._mesh_memory)[0] < layout.fitting(np.inf)[0]:
+                self._missing_bytes = layout.most_bytes - self._mesh_memory
+        # Most jobs have no response, so batches of trial vectors get memory only where there is plenty.
+        needed, points = self._fixed_bytes + self._mesh_memory, self.quadrature.grid.size
+        shared = 8 * _DOUBLES_FOR_RESPONSE * points
+        per_trial = 8 * (_DOUBLES_PER_TRIAL * points + (1 + self._team.size) * self._basis.size**2)
+        self._trials = int(np.clip((memory / 4 - needed - shared) // per_trial, 1, _MOST_TRIALS))
+        self.bytes_needed: int = int(max(needed, min(needed + shared + self._trials * per_trial, memory)))
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user should be told of the choice."""
+        batches = f"fmm may work in batches. It would be fastest with {self._missing_bytes / MIB:.0f} MiB more."
+        return self._reasons + [batches] * (self._missing_bytes > 0)
 
     def term(self, team: Team, stopwatch: Stopwatch) -> NonlocalTerm:
         """Build the large parts."""
@@ -85,20 +106,20 @@ class Plan:
         if asked not in ("", "df") or not parameters.separable:
             return False
         if not asked and len(self._basis.atoms) > LARGEST_FIT:
-            self.notes.append(f"Taking fmm, which is faster than df beyond {LARGEST_FIT} atoms.")
+            self._reasons.append(f"Taking fmm, which is faster than df beyond {LARGEST_FIT} atoms.")
             return False
         try:
             basis = host.fitting_basis()
         except ValueError:
             if asked:
                 raise
-            self.notes.append("Taking fmm, because the auxiliary basis of df lacks one of the elements.")
+            self._reasons.append("Taking fmm, because the auxiliary basis of df lacks one of the elements.")
             return False
         self.quadrature = host.quadrature(fitted=True, every_point=False)
-        self.bytes_needed = self._base_bytes(self.quadrature.nominal_size, self._basis.size)
-        self.bytes_needed += fitting.bytes_needed(basis, self._team.size)
-        if not asked and self.bytes_needed > self._memory:
-            self.notes.append("Taking fmm, because df does not fit into the memory.")
+        self._fixed_bytes = self._base_bytes(self.quadrature.nominal_size, self._basis.size)
+        self._fixed_bytes += fitting.bytes_needed(basis, self._team.size)
+        if not asked and self._fixed_bytes > self._memory:
+            self._reasons.append("Taking fmm, because df does not fit into the memory.")
             return False
         self.algorithm, self.fitting_basis = "df", basis
         return True
@@ -107,36 +128,24 @@ class Plan:
         parameters, asked, tolerance = self._request
         obstacle = asked != "direct" and obstacle_to_mesh(parameters, tolerance)
         if obstacle:
-            self.notes.append(f"Summing every pair of points, because {obstacle}.")
+            self._reasons.append(f"Summing every pair of points, because {obstacle}.")
         every_point = asked == "direct" or bool(obstacle)
         self.quadrature = quadrature = host.quadrature(fitted=False, every_point=every_point)
         few_points = not (asked or parameters.separable) and quadrature.nominal_size <= _LARGEST_DIRECT
         self.algorithm = "direct" if every_point or few_points else "fmm"
         most_functions = OrbitalsOnGrid(self._basis, quadrature.grid, self._team).most_functions
-        self.bytes_needed = self._base_bytes(quadrature.grid.size, most_functions)
+        self._fixed_bytes = self._base_bytes(quadrature.grid.size, most_functions)
         if self.algorithm == "direct":
-            self.bytes_needed += 8 * 20 * quadrature.grid.size  # Its tiles.
+            self._fixed_bytes += 8 * 20 * quadrature.grid.size  # Its tiles.
             return
         reaches = np.sqrt(laid_out(self._basis, _EDGE).atom_reach)
         spheres = multilevel.Spheres(self._basis.centres, reaches)
         layout = multilevel.expected_layout(parameters, tolerance, quadrature.grid.points, spheres, self._team.size)
-        self.bytes_needed += multilevel.bytes_per_thread(parameters, tolerance) * self._team.size
-        self._mesh_memory = int(max(layout.least_bytes, min(layout.most_bytes, self._memory - self.bytes_needed)))
-        self.bytes_needed += self._mesh_memory
-        if layout.fitting(self._mesh_memory)[0] < layout.fitting(np.inf)[0]:
-            missing = (layout.most_bytes - self._mesh_memory) / 2**20
-            self.notes.append(f"fmm may work in batches. It would be fastest with {missing:.0f} MiB more for the term.")
+        self._fixed_bytes += multilevel.bytes_per_thread(parameters, tolerance) * self._team.size
+        self._layout = layout
 
     def _base_bytes(self, points: int, most_functions: int) -> int:
         """A bound on the arrays of a build or a gradient, without those of the summation."""
         size = self._basis.size
         per_thread = bytes_per_thread(most_functions, size)
         return 8 * (_DOUBLES_PER_POINT * points + _MATRICES * size**2) + self._team.size * per_thread
-
-    def _reserve_for_response(self) -> None:
-        """Most jobs have no response, so batches of trial vectors get memory only where there is plenty."""
-        points, size = self.quadrature.grid.size, self._basis.size
-        fixed = 8 * _DOUBLES_FOR_RESPONSE * points
-        per_trial = 8 * (_DOUBLES_PER_TRIAL * points + (1 + self._team.size) * size**2)
-        self._trials = int(np.clip((self._memory / 4 - self.bytes_needed - fixed) // per_trial, 1, _MOST_TRIALS))
-        self.bytes_needed = int(min(self.bytes_needed + fixed + self._trials * per_trial, self._memory))

@@ -17,6 +17,7 @@ from .methods import Method
 from .options import Settings, as_validation_error
 
 _LARGEST_SHARE = 0.75  # Of Psi4's memory. Its own SCF can work from disk, and needs the rest.
+_SHARE_OF_INTEGRALS = 0.65  # Of the memory that Psi4's SCF is shown, a little less than it gives to them.
 _PSI4_OUTER_CUTOFF = 1e-12  # Psi4 applies DFT_VV10_RHO_CUTOFF to one point of a pair, and this to the other.
 
 
@@ -38,9 +39,21 @@ class Assembly:
                 self.plan = Plan(request, bases.converted(orbital_basis), self._host, memory, team)
             except ShortOfMemoryError as error:
                 raise MemoryError(_memory_advice(error)) from None
-        self.algorithm, self.bytes_needed = self.plan.algorithm, self.plan.bytes_needed
+        self.algorithm = self.plan.algorithm
+
+    @property
+    def bytes_needed(self) -> int:
+        return self.plan.bytes_needed
+
+    def memory_for_psi4(self, wavefunction: Any) -> int:
+        """What we leave for Psi4's SCF. We make room for the least that its density fitting needs, and say our plan."""
+        memory, auxiliary = core.get_memory(), wavefunction.get_basisset("DF_BASIS_SCF")
+        size = auxiliary.nbf()
+        least = 8 * size * (2 * size + wavefunction.basisset().nbf() * wavefunction.basisset().max_function_per_shell())
+        self.plan.keep_within(min(_LARGEST_SHARE * memory, memory - least))
         for note in self.plan.notes:
             core.print_out(f"  psi4_lpbevvv: {note}\n")
+        return max(memory - self.bytes_needed, min(int(least / _SHARE_OF_INTEGRALS), memory))  # type: ignore[no-any-return]
 
     @property
     def fitting_basis_name(self) -> str:

@@ -80,7 +80,7 @@ class ScfHook:
     def _initialize(self) -> None:
         """Psi4 shares out all its memory here, so it is shown only what we leave."""
         memory = core.get_memory()
-        core.set_memory_bytes(memory - self._assembly.bytes_needed, True)
+        core.set_memory_bytes(self._assembly.memory_for_psi4(self._psi4), True)
         try:
             self._original("initialize")
         finally:
