@@ -1,4 +1,4 @@
-"""Fast nonlocal van der Waals functionals: a Psi4 plugin, and a function on arrays for any other program.
+"""Fast nonlocal van der Waals functionals: a Psi4 plugin, and functions on arrays for any other program.
 
 Importing this package adds these to Psi4, if Psi4 is installed:
 
@@ -25,8 +25,9 @@ from collections.abc import Mapping as _Mapping
 from importlib.util import find_spec as _find_spec
 
 from ._arrays import NonlocalResult, nonlocal_correlation
+from ._periodic import PeriodicResult, periodic_correlation
 
-__all__ = ["NonlocalResult", "nonlocal_correlation", "set_options"]
+__all__ = ["NonlocalResult", "PeriodicResult", "nonlocal_correlation", "periodic_correlation", "set_options"]
 __version__ = "0.2.0"
 
 

@@ -1,23 +1,19 @@
 """The nonlocal term on plain arrays, for any DFT program."""
 
 from dataclasses import dataclass
-from numbers import Integral
 
-import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._checks import checked_parameters, checked_team, real_array
 from ._evaluation import Dispersion
 from ._model.fields import LocalFields
-from ._model.parameters import Parameters, require_positive
+from ._model.parameters import Parameters
 from ._summation import DEFAULT_TOLERANCE, require_algorithm, require_tolerance
 from ._summation.choice import summation_for
 from ._summation.interface import Sources
 from ._support.arrays import Floats
 from ._support.threads import Team, serial_blas
-
-_LIMITS = {"points": 1e6, "weights": 1e30, "rho": 1e15, "sigma": 1e40, "delta_rho": 1e15, "delta_sigma": 1e40}
-_MOST_NEGATIVE = -1e-4  # Fitted densities dip below zero, but not this far.
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,12 +69,8 @@ def nonlocal_correlation(
     >>> f"{result.e6:.2e}"
     '-9.28e-05'
     """
-    numbers = {"b": b, "c": c, "beta": beta, "alpha": alpha, "rho_cutoff": rho_cutoff}
-    parameters = Parameters(str(kernel).lower(), **{k: require_positive(k, v) for k, v in numbers.items()})
-    tolerance = require_tolerance("tolerance", tolerance)
-    if threads is not None and not (isinstance(threads, Integral) and threads > 0):
-        raise ValueError(f"threads must be a positive integer, not {threads!r}.")
-    team = Team(int(threads or numba.get_num_threads()))
+    parameters = checked_parameters(kernel, b=b, c=c, beta=beta, alpha=alpha, rho_cutoff=rho_cutoff)
+    tolerance, team = require_tolerance("tolerance", tolerance), checked_team(threads)
     xyz, w, density, slope = _checked(team, points=points, weights=weights, rho=rho, sigma=sigma)
     changes = _checked_changes(len(w), delta_rho, delta_sigma)
     algorithm = "" if algorithm is None else str(algorithm).lower()
@@ -108,7 +100,7 @@ def _checked_changes(count: int, delta_rho: ArrayLike | None, delta_sigma: Array
         return None
     if delta_rho is None or delta_sigma is None:
         raise ValueError("Give both delta_rho and delta_sigma. The change in sigma is 2 ∇ρ·∇δρ.")
-    changes = [_real_array("delta_rho", delta_rho), _real_array("delta_sigma", delta_sigma)]
+    changes = [real_array("delta_rho", delta_rho), real_array("delta_sigma", delta_sigma)]
     shapes = [change.shape for change in changes]
     if shapes[0] != shapes[1] or len(shapes[0]) not in (1, 2) or shapes[0][-1] != count:
         raise ValueError(
@@ -118,7 +110,7 @@ def _checked_changes(count: int, delta_rho: ArrayLike | None, delta_sigma: Array
 
 
 def _checked(team: Team, **given: ArrayLike) -> list[Floats]:
-    arrays = dict(zip(given, team.map(lambda name: _real_array(name, given[name]), given), strict=True))
+    arrays = dict(zip(given, team.map(lambda name: real_array(name, given[name]), given), strict=True))
     if arrays["points"].shape == (0,):
         arrays["points"] = np.zeros((0, 3))
     if arrays["points"].ndim != 2 or arrays["points"].shape[1] != 3:
@@ -128,20 +120,3 @@ def _checked(team: Team, **given: ArrayLike) -> list[Floats]:
         if arrays[name].shape != expected:
             raise ValueError(f"{name} must have the shape {expected}, one for each point, not {arrays[name].shape}.")
     return list(arrays.values())
-
-
-def _real_array(name: str, value: ArrayLike) -> Floats:
-    try:
-        array = np.asarray(value).astype(np.float64, order="C", casting="same_kind", copy=False)
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} must be a rectangular array of real numbers.") from None
-    low, high = array.min(initial=0.0), array.max(initial=0.0)
-    if not np.isfinite([low, high]).all():
-        raise ValueError(f"{name} has NaN or infinite values.")
-    if max(-low, high) > _LIMITS[name]:
-        raise ValueError(
-            f"{name} reaches {max(-low, high):.3g}, and the limit is {_LIMITS[name]:g}. Is it in atomic units?"
-        )
-    if name in ("rho", "sigma") and low < _MOST_NEGATIVE * max(1.0, high * 1e-2):
-        raise ValueError(f"{name} cannot be negative, and it goes down to {low:.3g}.")
-    return array if array.flags.writeable else array.copy()  # A read-only array would compile everything again.

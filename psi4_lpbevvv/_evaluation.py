@@ -2,31 +2,30 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from ._model.fields import LocalFields
 from ._model.kernels import c6_coefficient
 from ._model.parameters import Parameters
-from ._summation.interface import Sources, Summation
+from ._summation.interface import Potentials, Sources, Summation
 from ._support.arrays import Floats
 from ._support.jit import compiled
 from ._support.threads import Team
 
 _POINTS_PER_TASK = 16384
 Value = TypeVar("Value")
+Sum = TypeVar("Sum", bound=Potentials, covariant=True)
 
 
-class Dispersion:
+class Dispersion(Generic[Sum]):
     """E6 and its derivatives in ρ and σ, per volume. The compensation is not in it.
 
     The summation keeps what it needs of this evaluation, until it is given to another.
     """
 
-    def __init__(
-        self, parameters: Parameters, summation: Summation, weights: Floats, local: LocalFields, team: Team
-    ) -> None:
+    def __init__(self, parameters: Parameters, summation: Sum, weights: Floats, local: LocalFields, team: Team) -> None:
         self._summation, self._local, self._team, rho = summation, local, team, local.rho
         self._weighted = slice(None if parameters.separable else 1)  # κ and ω enter without a weight.
         of_sources = weights if parameters.outer_cutoff is None else weights * (rho >= parameters.rho_cutoff)
@@ -40,7 +39,7 @@ class Dispersion:
         fields, potentials = self._local.values[self._weighted, part], self._potentials[self._weighted, part]
         return np.einsum("ip,ip->p", fields, potentials)  # type: ignore[no-any-return]
 
-    def response(self, changes: Floats) -> Floats:
+    def response(self: "Dispersion[Summation]", changes: Floats) -> Floats:
         """The changes in v_ρ and v_σ for a batch of changes in ρ and σ, both (trial, 2, point)."""
         slopes, curvature = self._second_derivatives
         in_fields = np.empty((len(changes), *self._potentials.shape))

@@ -18,28 +18,36 @@ def quick(examples):
     return settings(max_examples=examples, derandomize=True, deadline=None, database=None)
 
 
-def paper_e6(kernel, points, weights, rho, sigma, b=5.9, c=0.0093, beta=16.0, alpha=4.0):
-    """E6 from the paper's equations for v0, v and ṽ, with none of the package's rearrangements."""
-    s = ((points[:, None] - points[None]) ** 2).sum(axis=-1)
+def paper_e6(kernel, points, weights, rho, sigma, **constants):
+    squares = ((points[:, None] - points[None]) ** 2).sum(axis=-1)
+    return weights @ paper_integrand(kernel, rho, sigma, **constants)(squares) @ weights
+
+
+def paper_integrand(kernel, rho, sigma, b=5.9, c=0.0093, beta=16.0, alpha=4.0):
+    """That of E6 for each pair, as a function of s: the paper's v0, v and ṽ, without the package's rearrangements."""
     omega = np.sqrt(4 * np.pi * rho / 3 + c * sigma**2 / rho**4)
     kappa = 0.5 * 3 ** (2 / 3) * np.pi ** (5 / 6) * b * rho ** (1 / 6)
+
+    def three_poles(charge, rate, offset):
+        def integrand(s):
+            first, second = rate[:, None] * s + offset[:, None], rate * s + offset
+            return -0.75 * np.outer(charge, charge) / (first * second * (first + second))
+
+        return integrand
+
     if kernel == "vv10":
-        g = omega[:, None] * s + kappa[:, None]
-        return -0.75 * (weights * rho) @ (1 / (g * g.T * (g + g.T))) @ (weights * rho)
+        return three_poles(rho, omega, kappa)
     if kernel == "rvv10":  # As in Sabatini, Gorni and de Gironcoli, and in Quantum ESPRESSO.
-        z, theta = (omega / kappa)[:, None] * s + 1, weights * rho / kappa**1.5
-        return -0.75 * theta @ (1 / (z * z.T * (z + z.T))) @ theta
-    eta, mu = weights * rho / omega**1.5, kappa / omega
+        return three_poles(rho / kappa**1.5, omega / kappa, np.ones_like(rho))
+    eta, mu = rho / omega**1.5, kappa / omega
     if kernel == "vvv":
         mu = beta + alpha * beta * np.tanh((mu - beta) / (alpha * beta))
-    mu, nu = mu[:, None], mu[None]
+    strength, mu, nu = -0.375 * np.outer(eta, eta), mu[:, None], mu[None]
     if kernel == "equal_omega":
-        v = 1 / ((s + mu) * (s + nu) * (s + (mu + nu) / 2))
-    else:
-        c4 = 3 - 3 * (mu + nu) / (2 * beta)
-        c5 = 16 * beta**1.5 / (5 * (mu * nu) ** 0.75) + 14 * np.sqrt(mu * nu) / (5 * beta) + (mu + nu) / beta - 8
-        v = 1 / (s + beta) ** 3 + beta * c4 / (s + beta) ** 4 + beta**2 * c5 / (s + beta) ** 5
-    return -0.375 * eta @ v @ eta
+        return lambda s: strength / ((s + mu) * (s + nu) * (s + (mu + nu) / 2))
+    c4 = 3 - 3 * (mu + nu) / (2 * beta)
+    c5 = 16 * beta**1.5 / (5 * (mu * nu) ** 0.75) + 14 * np.sqrt(mu * nu) / (5 * beta) + (mu + nu) / beta - 8
+    return lambda s: strength * (1 / (s + beta) ** 3 + beta * c4 / (s + beta) ** 4 + beta**2 * c5 / (s + beta) ** 5)
 
 
 def cloud(seed, count=40, size=4.0):

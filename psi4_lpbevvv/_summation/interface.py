@@ -22,11 +22,15 @@ class Forces:
     nuclei: Floats | None = None
 
 
-class Summation(Protocol):
-    """The double sum over a fixed set of points. All else refers to the sources of the last call of potentials()."""
+class Potentials(Protocol):
+    """The double sum over a fixed set of points."""
 
     def potentials(self, sources: Sources) -> Floats:
         """P, (field, point), such that δE6 = Σ weights · P · δfields."""
+
+
+class Summation(Potentials, Protocol):
+    """The same for a molecule. All else refers to the sources of the last call of potentials()."""
 
     def response(self, changes: Floats) -> Floats:
         """The changes in P for a batch of changes in the fields, both (trial, field, point)."""

@@ -1,4 +1,4 @@
-"""The nonlocal term in PySCF, with gradients, response and Hessians.
+"""The nonlocal term in PySCF, with gradients, response and Hessians; and for solids, with forces and stress.
 
 =================  ===========================================================================
 kernel             "vvv", "vvv_raw", "equal_omega", "rvv10" or "vv10"; by default the method's
@@ -31,17 +31,27 @@ __all__ = ["KS", "fast"]
 
 
 def fast(mf: _Any, **keywords: _Any) -> _Any:
-    """A copy of an RKS, UKS or ROKS object with a VV10 functional, whose nonlocal term is computed here."""
+    """A copy of a Kohn-Sham object, of a molecule or a cell, whose VV10 term is computed here."""
     return _with_our_term(mf, _Settings.of(None, keywords))
 
 
-def KS(mol: _Any, name: str = "lpbevvv", *, omega: float | None = None, **keywords: _Any) -> _Any:
-    """RKS or UKS, by the spin, for one of our methods or NAME-fast. `omega` is the range separation."""
+def KS(mol: _Any, name: str = "lpbevvv", *, omega: float | None = None, kpts: _Any = None, **keywords: _Any) -> _Any:
+    """RKS or UKS, by the spin, for one of our methods or NAME-fast.
+
+    `omega` is the range separation. `mol` may be a periodic cell, and then `kpts` are its k-points.
+    """
     method = str(name).lower()
     functional = _FUNCTIONALS.get(method)
     if functional is None and not method.endswith("-fast"):
         raise ValueError(f"Unknown method {name!r}. Choose one of {', '.join(_FUNCTIONALS)}, or NAME-fast.")
-    mf = (_dft.UKS if mol.spin else _dft.RKS)(mol)
+    if hasattr(mol, "lattice_vectors"):
+        from pyscf.pbc import dft as periodic
+
+        mf = (periodic.UKS if mol.spin else periodic.RKS)(mol, **({} if kpts is None else {"kpts": kpts}))
+    elif kpts is not None:
+        raise ValueError("kpts are for a periodic cell, and this is a molecule.")
+    else:
+        mf = (_dft.UKS if mol.spin else _dft.RKS)(mol)
     if functional is None:
         mf.xc = method.removesuffix("-fast")
     else:

@@ -1,7 +1,6 @@
 """The nonlocal term inside one of PySCF's SCF objects."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from typing import Any
@@ -22,10 +21,13 @@ _LOOSEST_FOR_SPARING = 1e-4  # Of conv_tol_grad. The result of a looser SCF depe
 
 
 def with_our_term(mf: Any, settings: Settings) -> Any:
+    if hasattr(getattr(mf, "mol", None), "lattice_vectors"):
+        from ._cells import with_periodic_term  # PySCF's periodic modules are slow to import.
+
+        return with_periodic_term(mf, settings)
     _require_supported(mf)
     out = lib.view(mf, type(mf) if isinstance(mf, MeanField) else lib.make_class((MeanField, type(mf))))
-    if isinstance(mf, MeanField) and settings.functional is None:
-        settings = replace(settings, functional=mf._numint.settings.functional)
+    settings = settings.after(mf._numint.settings if isinstance(mf, MeanField) else None)
     out._numint, out.scf_summary = Integrator.around(mf._numint, settings), dict(mf.scf_summary)
     if not out.do_nlc():
         raise ValueError(f"psi4_lpbevvv: {mf.xc} has no VV10 term. Set mf.xc, or mf.nlc, before fast(mf).")
@@ -37,8 +39,6 @@ def with_our_term(mf: Any, settings: Settings) -> Any:
 
 
 def _require_supported(mf: Any) -> None:
-    if hasattr(getattr(mf, "mol", None), "lattice_vectors"):
-        raise NotImplementedError("psi4_lpbevvv: periodic cells are not supported. The term here sums no images.")
     if not isinstance(mf, dft.rks.KohnShamDFT):
         raise TypeError(f"psi4_lpbevvv: fast() takes a Kohn-Sham object of PySCF's, not {type(mf).__name__}.")
     if not (mf.istype("RHF") or mf.istype("UHF")):

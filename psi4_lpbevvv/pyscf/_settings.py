@@ -35,6 +35,10 @@ class Settings:
         algorithm, df_basis = str(words.get("algorithm", "")).lower(), str(words.get("df_basis", ""))
         return cls(functional, tuple(given), algorithm, tolerance, df_basis)
 
+    def after(self, earlier: "Settings | None") -> "Settings":
+        """New keywords for an object that already has our term leave its functional as it is."""
+        return replace(self, functional=self.functional or earlier.functional) if earlier else self
+
     def request(self, coefficients: Any) -> Request:
         """`coefficients` are what PySCF has for its functional: ((b, C), share) for each nonlocal part."""
         if self.functional:

@@ -8,7 +8,7 @@ import pytest
 from references import ROOT
 
 LAYERS = ["_support", "_model", "_functionals", "_integrals", "_grid", "_summation", "_evaluation", "_term", "_plan"]
-LAYERS += ["_sparing", "_arrays", "_psi4", "pyscf"]
+LAYERS += ["_sparing", "_checks", "_arrays", "_periodic", "_psi4", "pyscf"]
 MODULES = [path.relative_to(ROOT) for path in sorted((ROOT / "psi4_lpbevvv").rglob("*.py"))]
 
 

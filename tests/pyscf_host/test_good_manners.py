@@ -5,10 +5,8 @@ import subprocess
 import sys
 import tracemalloc
 
-import numpy as np
 import pytest
 from pyscf import dft, grad, hessian, lib, scf
-from pyscf.pbc import gto as periodic
 
 from psi4_lpbevvv.pyscf import KS, fast
 from pyscf_jobs import WATER, coarse, molecule, stock
@@ -33,7 +31,6 @@ def converged():
         (lambda mf: grad.rks.Gradients(mf).kernel(), "PySCF's VV10 kernel"),
         (lambda mf: hessian.rks.Hessian(mf).kernel(), "PySCF's VV10 kernel"),
         (lambda mf: mf.copy().set(_numint=dft.numint.NumInt()).kernel(), "was replaced"),
-        (lambda _: fast(periodic.M(atom="He 0 0 0", a=4 * np.eye(3), verbose=0).RKS(xc="wb97x-v")), "periodic"),
         (lambda mf: fast(stock(xc="0.5*b97m_v + 0.5*pbe")), "scales its VV10 term"),
     ],
 )

@@ -7,26 +7,21 @@ kernel that the mesh can resolve (see cores).
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, qr
+from scipy.linalg import block_diag
 
-from ..._model.fields import LocalFields
 from ..._model.kernels import laplace_transform, pair_kernel
 from ..._model.parameters import Parameters
 from ..._support.arrays import Floats, Ints
-from ..._support.lines import SHORT_LINE
-from ..._support.threads import Team
 from ..direct.pair_loops import Switch
-from .channels import LN_MU, LN_OMEGA, STEP, TABLE_ORDER, Channels
+from .channels import STEP, Channels
 from .cores import CORE_DENSITY, RESOLVED_MU, CoreSplit, switch_range
 from .expansion import Expansion, Resolution, Scales
-from .splines import interpolating
+from .table import Nodes, Table, TypicalPoints
 
 _SPACING = 0.8  # In bohr, at VV10's b and C and a tolerance of 1e-7.
 _NARROWEST = 12.0  # In inverse squared spacings.
-_SMALLEST_SHARE = 1e-10
 _WEAK_VECTORS_ERROR = 0.1
 _EDGE_WEIGHT = 1e-2
 _SHARP = 16  # Channels that are spread at the full order.
@@ -60,29 +55,13 @@ def _length(b: float, c: float) -> float:
     return math.sqrt(min(max(b / Parameters.b * math.sqrt(min(Parameters.c / c, 1.0)), 0.4), 1.5))
 
 
-class _Nodes(NamedTuple):
-    """Some nodes of the table, and the root of a typical molecule's share of η at each."""
-
-    indices: Ints
-    roots: Floats
-
-    def every(self, stride: int, first: int) -> "_Nodes":
-        return _Nodes(self.indices[first % stride :: stride], self.roots[first % stride :: stride])
-
-
 class _Compressed:
     """The channels of the smooth points and of the cores, and the couplings of each Gaussian between them."""
 
     def __init__(self, parameters: Parameters, scales: Scales, split: CoreSplit, step: float, tolerance: float) -> None:
-        self._split, self._step = split, step
-        ln_mu, ln_omega = (np.arange(low, high, STEP) for low, high in (LN_MU, LN_OMEGA))
-        self._shape = len(ln_mu), len(ln_omega) if parameters.kernel == "vv10" else 1
-        self._mu = np.repeat(np.exp(ln_mu), self._shape[1])
-        self._omega = np.tile(np.exp(ln_omega), len(ln_mu))
-        if parameters.kernel != "vv10":
-            self._omega = 1.0 / self._mu if parameters.kernel == "rvv10" else np.ones_like(self._mu)
+        self._split, self._step, self._table = split, step, Table(parameters.kernel)
         smooth, core = self._occupied_nodes(parameters, scales.spacing)
-        everywhere = np.arange(len(self._mu))
+        everywhere = self._table.everywhere
 
         # Each kind of point needs the functions that span its kernel with a sample of its partners.
         for_smooth, for_core = [], []
@@ -98,15 +77,16 @@ class _Compressed:
             importance = share * (s + 16.0) ** 3 / 64.0
             for_smooth.append(importance * self._kernel(s, everywhere, cores.indices) * cores.roots)
             for_core += [importance * self._kernel(s, everywhere, n.indices) * n.roots for n in (some, cores)]
-        table, self._smooth = self._spanning(np.hstack(for_smooth), smooth, _SMOOTH_CUT * tolerance)
-        core_table, self._core = self._spanning(np.hstack(for_core), core, _CORE_CUT * tolerance)
+        of_smooth = self._table.span(np.hstack(for_smooth), smooth, _SMOOTH_CUT * tolerance)
+        self._core = self._table.span(np.hstack(for_core), core, _CORE_CUT * tolerance)
+        table, core_table = of_smooth.table, self._core.table
         sharp = min(_SHARP, table.shape[2])
         self.sets = [
             Channels(table, sharp, table.shape[2] - sharp, False),
             Channels(core_table, core_table.shape[2], 0, True),
         ]
-        self._nodes = np.concatenate([self._smooth[0], self._core[0]])
-        self._projector = block_diag(self._smooth[1], self._core[1])
+        self._nodes = np.concatenate([of_smooth.nodes, self._core.nodes])
+        self._projector = block_diag(of_smooth.projector, self._core.projector)
         self._fitted = self._fit_of_cores()
 
     def coupling(self, m: int) -> Floats:
@@ -125,7 +105,7 @@ class _Compressed:
 
     def _fit_of_cores(self) -> Floats:
         """What the wide Gaussians leave of K·(1 − w), in the fitted ones: (Gaussian, core channel, channel)."""
-        split, (cores, projector) = self._split, self._core
+        split, (_, cores, projector) = self._split, self._core
         rest = np.array([self._kernel(s, cores, self._nodes) for s in split.squares]) * split.far_share[:, None, None]
         # The transform goes as a³, so the rule has converged when a has fallen a thousandfold below the fit's range.
         for m in range(split.last_wide, split.fitted.start - math.ceil(7.0 / self._step), -1):
@@ -133,52 +113,19 @@ class _Compressed:
             rest -= self._step * np.exp(-a * split.squares)[:, None, None] * self._transform(a, cores, self._nodes)
         return projector.T @ np.tensordot(split.fit, rest, 1) @ self._projector  # type: ignore[no-any-return]
 
-    def _spanning(self, samples: Floats, nodes: _Nodes, threshold: float) -> tuple[Floats, tuple[Ints, Floats]]:
-        """The table of the channels whose singular values exceed a threshold.
-
-        Also a few nodes, and the matrix that turns a function's values at those into its channels.
-        """
-        left, singular, right = np.linalg.svd(nodes.roots[:, None] * samples[nodes.indices], full_matrices=False)
-        needed = int((singular > threshold * singular[0]).sum())
-        count = min(needed + -needed % SHORT_LINE, int((singular > 1e-13 * singular[0]).sum()))
-        functions = np.pad(samples @ right[:count].T / singular[:count], ((0, 0), (0, -count % SHORT_LINE)))
-        table = functions.reshape(*self._shape, -1)
-        for axis in range(2):
-            table = interpolating(table, axis, TABLE_ORDER)
-        chosen = qr(left[:, : 2 * count].T, mode="r", pivoting=True)[1][: 2 * count]
-        projector = nodes.roots[chosen, None] * np.linalg.pinv(left[chosen, : 2 * count])[:count].T
-        return np.ascontiguousarray(table), (
-            nodes.indices[chosen],
-            np.pad(projector, ((0, 0), (0, -count % SHORT_LINE))),
-        )
-
-    def _occupied_nodes(self, parameters: Parameters, spacing: float) -> list[_Nodes]:
+    def _occupied_nodes(self, parameters: Parameters, spacing: float) -> tuple[Nodes, Nodes]:
         """The nodes at which a typical molecule has smooth points, and those at which it has cores."""
-        ln_rho, ln_rate = (
-            axis.ravel() for axis in np.meshgrid(np.arange(-18.0, 13.0, 0.25), np.arange(-4.0, 2.5, 0.1))
-        )
-        rho = np.exp(ln_rho)
-        rate = np.exp(ln_rate) * (2.0 + 3.0 * rho ** (1 / 3))  # |∇ρ|/ρ is about 2 in a tail, and 2Z at a nucleus.
-        electrons = 1.0 / ((0.01 / rho) ** 0.8 + 1.0 + (rho / 3.0) ** 0.4)
-        electrons /= np.exp(-3.0 * ln_rate) + np.exp(6.0 * ln_rate)
-        charge, kappa, omega = LocalFields(parameters, rho, (rate * rho) ** 2, Team(1)).values
-        amounts, mu = electrons / rho * charge / omega**1.5, kappa / omega
-        row, column = (
-            np.clip(np.rint((np.log(values) - limits[0]) / STEP), 0, size - 1).astype(int)
-            for values, limits, size in zip((mu, omega), (LN_MU, LN_OMEGA), self._shape, strict=True)
-        )
-        in_core = (mu < RESOLVED_MU * spacing**2) & (rho > CORE_DENSITY)
+        points, edge = TypicalPoints.of(parameters, solid=False), RESOLVED_MU * spacing**2
+        in_core = (points.mu < edge) & (points.rho > CORE_DENSITY)
         # Splines look a few nodes past the edge between the two kinds, so the channels must be right there too.
-        at_edge = _EDGE_WEIGHT * (np.abs(np.log(mu / (RESOLVED_MU * spacing**2))) < 3.5 * STEP)
-        found = []
-        for members in (~in_core + at_edge, in_core + at_edge * (rho > CORE_DENSITY / 3.0)):
-            shares = np.bincount(row * self._shape[1] + column, members * amounts / amounts.sum(), len(self._mu))
-            indices = np.flatnonzero(shares > _SMALLEST_SHARE)
-            found.append(_Nodes(indices, np.sqrt(shares[indices])))
-        return found
+        at_edge = _EDGE_WEIGHT * (np.abs(np.log(points.mu / edge)) < 3.5 * STEP)
+        return (
+            self._table.occupied(points, ~in_core + at_edge),
+            self._table.occupied(points, in_core + at_edge * (points.rho > CORE_DENSITY / 3.0)),
+        )
 
     def _transform(self, exponent: float, rows: Ints, columns: Ints) -> Floats:
-        return laplace_transform(exponent, self._mu[rows], self._omega[rows], self._mu[columns], self._omega[columns])
+        return laplace_transform(exponent, *self._table.pairs(rows, columns))
 
     def _kernel(self, s: float, rows: Ints, columns: Ints) -> Floats:
-        return pair_kernel(s, self._mu[rows], self._omega[rows], self._mu[columns], self._omega[columns])
+        return pair_kernel(s, *self._table.pairs(rows, columns))

@@ -1,0 +1,71 @@
+"""The separable kernels in a cell: four transforms each way, and a closed form between them."""
+
+import math
+
+import numpy as np
+from scipy import fft
+
+from ..._model.kernels import COUPLINGS
+from ..._model.transforms import separable_transforms
+from ..._support.arrays import Floats
+from ..._support.jit import compiled
+from ..._support.threads import Team
+from ..interface import Sources
+from .lattice import Lattice
+
+_LONGEST_STEP = 0.25  # In √β. The transform of u₂ has then fallen to 7e-4 at the edge of the mesh's waves.
+_LAST_WAVE = 45.0  # G√β at which it has fallen to rounding.
+_DOUBLES_PER_POINT = 16
+
+
+class SeparableSum:
+    def __init__(self, beta: float, lattice: Lattice, team: Team) -> None:
+        if lattice.step > _LONGEST_STEP * math.sqrt(beta) * (1.0 + 1e-9):
+            raise lattice.too_coarse(_LONGEST_STEP * math.sqrt(beta))
+        lattice.require_memory(_DOUBLES_PER_POINT)
+        self._beta, self._lattice, self._team = beta, lattice, team
+        self.kernel_strain = np.zeros((3, 3))
+
+    def potentials(self, sources: Sources) -> Floats:
+        lattice, transform = self._lattice, {"axes": (1, 2, 3), "norm": "forward", "workers": self._team.size}
+        spectra = fft.rfftn(sources.fields.reshape(4, *lattice.shape), **transform)
+        strains = self._team.over_ranges(
+            lambda start, stop: _convolve(start, stop, self._beta, lattice.waves, lattice.counts, spectra),
+            lattice.shape[0],
+            longest=8,
+        )
+        self.kernel_strain = lattice.volume * np.sum(strains, axis=0)
+        return fft.irfftn(spectra, lattice.shape, overwrite_x=True, **transform).reshape(4, -1)  # type: ignore[no-any-return]
+
+
+@compiled
+def _convolve(
+    start: int, stop: int, beta: float, waves: tuple[Floats, ...], counts: tuple[Floats, ...], spectra: Floats
+) -> Floats:
+    """Turn some planes of the fields' spectra into the potentials'. Return their part of the strain, per volume."""
+    strain, wave, fields = np.zeros((3, 3)), np.empty(3), np.empty(4, dtype=spectra.dtype)
+    for i, j, k in np.ndindex(stop - start, spectra.shape[2], spectra.shape[3]):
+        plane = start + i
+        for axis in range(3):
+            wave[axis] = waves[0][plane, axis] + waves[1][j, axis] + waves[2][k, axis]
+        x = math.sqrt(beta * (wave[0] ** 2 + wave[1] ** 2 + wave[2] ** 2))
+        count = counts[0][plane] * counts[1][j] * counts[2][k]
+        for row in range(4):
+            fields[row], spectra[row, plane, j, k] = spectra[row, plane, j, k], 0.0
+        if count == 0.0 or x > _LAST_WAVE:
+            continue
+        values, slopes = separable_transforms(x)
+        by_square = 0.0  # Twice the derivative of this wave's energy in G².
+        for row in range(4):
+            potential = pull = 0.0j
+            for n in range(3):
+                for column in range(4):
+                    if COUPLINGS[n, row, column]:
+                        potential += values[n] * COUPLINGS[n, row, column] * fields[column]
+                        pull += slopes[n] * COUPLINGS[n, row, column] * fields[column]
+            spectra[row, plane, j, k] = 2.0 / (beta * math.sqrt(beta)) * potential
+            by_square += (pull * fields[row].conjugate()).real / math.sqrt(beta)
+        for first in range(3):
+            for second in range(3):
+                strain[first, second] -= count * by_square * wave[first] * wave[second]
+    return strain
