@@ -2,13 +2,9 @@
 
 import numpy as np
 from _common import THREADS
+from _internals import Team, becke_shares, radial_rule
 from scipy.integrate import lebedev_rule
 from scipy.spatial import KDTree
-
-from psi4_lpbevvv._grid import partition
-from psi4_lpbevvv._grid.atomic import radial_rule
-from psi4_lpbevvv._grid.blocks import BLOCK, bounding_boxes
-from psi4_lpbevvv._support.threads import Team
 
 Arrays = tuple[np.ndarray, ...]
 SHELLS = (((2, 11.0), (4, 2.3)), ((1, 2.3),))  # Electrons and decay rate, for even atoms and for odd ones.
@@ -32,8 +28,6 @@ def promolecule(centres: np.ndarray, radial: int = 38) -> Arrays:
     radii, radial_weights = radial_rule(radial, 1.1)
     sphere, weights = np.hstack([r * directions for r in radii]), np.outer(radial_weights, angular).ravel()
     nearest = KDTree(centres).query(centres, min(NEIGHBOURS, len(centres)))[1]
-    padding = -len(weights) % BLOCK
-    sizes, own = np.ones(nearest.shape[1]), np.zeros(len(weights) + padding, dtype=np.int64)
 
     def of_atom(near: np.ndarray) -> Arrays:
         points = sphere + centres[near[0], :, None]
@@ -45,10 +39,7 @@ def promolecule(centres: np.ndarray, radial: int = 38) -> Arrays:
                 shell = electrons * rate**3 / (8 * np.pi) * np.exp(-np.minimum(rate * r, 200.0))
                 rho += shell
                 slope -= rate * shell / r * offset
-        blocks = np.pad(points, ((0, 0), (0, padding)), mode="edge")
-        grid = partition.OwnedPoints(blocks, bounding_boxes(blocks, Team(1)), own)
-        shares = partition.shares(grid, partition.Atoms(centres[near], sizes, np.inf), Team(1))[: len(weights)]
-        return points.T, weights * shares, rho, (slope**2).sum(axis=0)
+        return points.T, weights * becke_shares(points, centres[near]), rho, (slope**2).sum(axis=0)
 
     return tuple(
         np.ascontiguousarray(np.concatenate(part)) for part in zip(*Team(THREADS).map(of_atom, nearest), strict=True)

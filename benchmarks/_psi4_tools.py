@@ -10,13 +10,8 @@ from typing import Any
 import numpy as np
 import psi4
 from _common import THREADS, timed
+from _internals import Assembly, Build, NonlocalTerm, assembly, compile_kernels
 from psi4.driver.procrouting import dft
-
-import psi4_lpbevvv  # noqa: F401
-from psi4_lpbevvv._psi4 import methods, refusals
-from psi4_lpbevvv._psi4.assembly import Assembly
-from psi4_lpbevvv._summation.multilevel import pairs, separable
-from psi4_lpbevvv._term import Build, NonlocalTerm
 
 
 def start(threads: int = THREADS) -> None:
@@ -29,6 +24,9 @@ def start(threads: int = THREADS) -> None:
     psi4.core.set_memory_bytes(12 * 2**30, True)
     psi4.core.set_num_threads(threads, quiet=True)
     print(f"Psi4 {psi4.__version__}, threads: {threads}")
+    compile_kernels()
+    prepare("Ne", dft_radial_points=20, dft_spherical_points=50)
+    psi4.gradient("lpbevvv")  # Psi4 too loads much in its first job.
 
 
 def s22(number: int, part: str = "dimer") -> str:
@@ -41,19 +39,6 @@ def prepare(geometry: str, **options: object) -> None:
     psi4.core.clean_options()
     psi4.geometry(geometry)
     psi4.set_options({"basis": "def2-svp", **options})
-
-
-def compile_kernels() -> None:
-    """Load or compile everything, so that no timing includes it."""
-    for method, algorithm in (("lpbevvv", "df"), ("lpbevvv", "fmm"), ("lpbevvv", "direct"), ("lpbevv", "fmm")):
-        prepare("Ne", lpbevvv_algorithm=algorithm, dft_radial_points=20, dft_spherical_points=50)
-        psi4.gradient(method)
-
-
-def forget_kernels() -> None:
-    """Have the next job expand its kernel again, as the first of a process does."""
-    pairs.expansion.cache_clear()
-    separable.expansion.cache_clear()
 
 
 def density_matrix(wavefunction: Any) -> np.ndarray:
@@ -76,9 +61,8 @@ def our_term(method: str, basis: Any, **options: object) -> tuple[Assembly, Nonl
     psi4.core.clean_options()
     psi4.set_options(options)
     psi4.core.prepare_options_for_module("SCF")
-    found = methods.METHODS[method]
-    assembly = Assembly(found, refusals.checked_settings(found), basis)
-    return assembly, assembly.term()
+    parts = assembly(method, basis)
+    return parts, parts.term()
 
 
 def new_build(term: NonlocalTerm, matrix: np.ndarray, repeats: int) -> tuple[float, Build]:

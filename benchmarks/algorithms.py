@@ -14,7 +14,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import psi4
 from _common import THREADS, print_table, timed
-from _psi4_tools import compile_kernels, density_matrix, our_build, our_term, prepare, psi4_vv10_build, s22, start
+from _internals import density_on_grid
+from _psi4_tools import density_matrix, our_build, our_term, prepare, psi4_vv10_build, s22, start
 from pyscf import lib
 from pyscf.dft import numint
 
@@ -36,14 +37,17 @@ def alkane(carbons: int) -> str:
 
 def systems() -> dict[str, str]:
     return {
-        "water": s22(2, "monoA-unCP"), "water dimer": s22(2), "ethene dimer": s22(9), "benzene dimer": s22(11),
+        "water": s22(2, "monoA-unCP"),
+        "water dimer": s22(2),
+        "ethene dimer": s22(9),
+        "benzene dimer": s22(11),
         "C₁₆H₃₄": alkane(16),
-    }  # fmt: skip
+    }
 
 
 def pyscf_sum(wavefunction: Any) -> Cell:
     _, term = our_term("lc-vv10-fast", wavefunction.basisset(), lpbevvv_algorithm="direct")
-    grid, density = term.quadrature.grid, term._orbitals.density(density_matrix(wavefunction))
+    grid, density = term.quadrature.grid, density_on_grid(term, density_matrix(wavefunction))
     points, constants = np.ascontiguousarray(grid.points.T), (term.parameters.b, term.parameters.c)
     lib.num_threads(THREADS)
     seconds, (per_electron, _) = timed(
@@ -93,7 +97,6 @@ def plot(results: list[tuple[int, dict[str, Cell]]]) -> None:
 
 if __name__ == "__main__":
     start()
-    compile_kernels()
     found: list[tuple[int, dict[str, Cell]]] = []
     print_table("One build: time, and error in µEh", ("system", "atoms", *COLUMNS), rows(found))
     plot(found)

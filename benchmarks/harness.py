@@ -121,7 +121,7 @@ def main() -> None:
 
     rows = [
         ("`psi4 input.dat`", f"{plain:.2f} s", ""),
-        ("`qcengine.compute`", f"{call:.2f} s", f"adds {call - plain:+.2f} s (target: at most 3)"),
+        ("`qcengine.compute`", f"{call:.2f} s", f"adds {call - plain:+.2f} s"),
         ("`qcengine run`", f"{command:.2f} s", f"adds {command - plain:+.2f} s, with QCEngine's own start"),
         ("start-up hook", f"{hook * 1e3:.1f} ms", "at each start of Python"),
         (

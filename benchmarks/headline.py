@@ -13,10 +13,8 @@ from typing import Any
 
 import psi4
 from _common import print_table, timed
-from _psi4_tools import compile_kernels, forget_kernels, our_build, prepare, psi4_vv10_build, s22, start
-
-from psi4_lpbevvv._psi4.hook import hook_of
-from psi4_lpbevvv._term import Stopwatch
+from _internals import Stopwatch, forget_kernels, stopwatch_of
+from _psi4_tools import our_build, prepare, psi4_vv10_build, s22, start
 
 HEADER = ("quantity", "ours", "Psi4", "ratio")
 COARSE = {"dft_radial_points": 35, "dft_spherical_points": 110}
@@ -43,7 +41,7 @@ def real_scf(method: str, geometry: str, **options: object) -> tuple[float, Any,
     prepare(geometry, **options)
     seconds, (_, wavefunction) = timed(lambda: psi4.energy(method, return_wfn=True))
     builds = int(wavefunction.variable("SCF ITERATIONS")) + 1
-    return seconds, wavefunction, hook_of(wavefunction)._assembly.stopwatch, builds
+    return seconds, wavefunction, stopwatch_of(wavefunction), builds
 
 
 def builds_beside_psi4(number: int) -> None:
@@ -98,7 +96,6 @@ if __name__ == "__main__":
     parser.add_argument("numbers", nargs="*", type=int)
     arguments = parser.parse_args()
     start()
-    compile_kernels()
     print_table("A second process, with and without the plugin", HEADER, start_up())
     for number in arguments.numbers or (11,):
         builds_beside_psi4(number)

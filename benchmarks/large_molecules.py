@@ -19,12 +19,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import psi4
 from _common import THREADS, print_table, timed
+from _internals import Team, forget_kernels
 from _large_molecules import alkane, water_cluster
-from _psi4_tools import compile_kernels, forget_kernels, new_build, our_term, start
+from _psi4_tools import new_build, our_term, start
 from headline import builds_beside_psi4
 from scaling import growth
-
-from psi4_lpbevvv._support.threads import Team
 
 PLOT = Path(__file__).resolve().parent.parent / "docs" / "images" / "large_molecules.png"
 METHODS = {"lpbevvv": "lpbevvv", "exact VV10": "lc-vv10-fast"}
@@ -38,11 +37,8 @@ def stage_times(method: str, basis: Any, matrix: np.ndarray) -> tuple[float, flo
     set_up, (_, term) = timed(lambda: our_term(method, basis))
     first = new_build(term, matrix * (1.0 - 1e-14), 1)[0]
     build = new_build(term, matrix, 3 if len(matrix) < 2000 else 1)[0]
-    return (
-        set_up + max(first - build, 0.0),
-        build,
-        timed(lambda: term.gradient(matrix))[0],
-    )  # The first lays out meshes.
+    set_up += max(first - build, 0.0)  # The first build lays out the meshes.
+    return set_up, build, timed(lambda: term.gradient(matrix))[0]
 
 
 def sizes() -> None:
@@ -157,6 +153,5 @@ if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - PARTS.keys():
         sys.exit(f"There is no part {', '.join(sorted(unknown))}. Choose among {', '.join(PARTS)}.")
     start()
-    compile_kernels()
     for part in sys.argv[1:] or PARTS:
         PARTS[part]()

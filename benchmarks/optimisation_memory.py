@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import psi4
 import psutil
 from _common import print_table
-from _psi4_tools import compile_kernels, prepare, s22, start
+from _psi4_tools import prepare, s22, start
 from psi4.driver.procrouting import procedures
 
 STEPS = 30
@@ -38,5 +38,4 @@ def rows() -> Iterator[tuple[str, ...]]:
 
 if __name__ == "__main__":
     start(threads=1)
-    compile_kernels()
     print_table("Resident memory", ("method", "step 3", "10", "20", "30"), list(rows()))

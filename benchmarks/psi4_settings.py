@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import psi4
 from _common import print_table, timed
-from _psi4_tools import compile_kernels, prepare, s22, start
+from _psi4_tools import prepare, s22, start
 
 SETTINGS = (
     {},
@@ -35,6 +35,5 @@ def rows(geometry: str) -> Iterator[tuple[str, ...]]:
 
 if __name__ == "__main__":
     start()
-    compile_kernels()
     number = int(sys.argv[1]) if len(sys.argv) > 1 else 9
     print_table(f"S22 no. {number}", ("settings", "time", "times faster", "change, Eh"), rows(s22(number)))

@@ -11,18 +11,22 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import psi4
 from _common import THREADS, print_table, timed
-from _psi4_tools import compile_kernels, density_matrix, new_build, prepare, s22, start
+from _internals import (
+    SECOND_EXCHANGE_BUILD,
+    TERM_IN_RESPONSE,
+    Rotations,
+    has_modern_response,
+    lowest_eigenpairs,
+    stopwatch_of,
+    term_of,
+)
+from _psi4_tools import density_matrix, new_build, prepare, s22, start
 from psi4.driver.procrouting.response import scf_response
-
-from psi4_lpbevvv._psi4 import products, subspace, versions
-from psi4_lpbevvv._psi4.hook import hook_of
-from psi4_lpbevvv._psi4.patching import replaced
-from psi4_lpbevvv._psi4.response import ResponseHook
-from psi4_lpbevvv._psi4.rotations import Rotations
 
 STATES = BATCH = 10
 
@@ -37,7 +41,7 @@ def clocked(owner: Any, name: str, tally: Counter, key: str) -> Iterator[None]:
         tally.update({key: seconds, f"{key} vectors": len(arguments[-1])})
         return result
 
-    with replaced(owner, name, wrapper):
+    with patch.object(owner, name, wrapper):
         yield
 
 
@@ -47,7 +51,7 @@ def polarisability(wavefunction: Any) -> None:
 
 def tda(wavefunction: Any) -> None:
     """Psi4's driver. Where there is none, a Davidson solver on the same products, to the same residual."""
-    if versions.has_modern_response():
+    if has_modern_response():
         scf_response.tdscf_excitations(wavefunction, states=STATES, tda=True)
         return
     space = Rotations(wavefunction, False, 0)
@@ -59,7 +63,7 @@ def tda(wavefunction: Any) -> None:
             return space.gaps() * rows - 2.0 * both[0::2] + both[1::2]
         return space.gaps() * rows - 2.0 * both
 
-    if subspace.lowest_eigenpairs(product, space.gaps(), STATES, 1e-4, 60) is None:
+    if lowest_eigenpairs(product, space.gaps(), STATES, 1e-4, 60) is None:
         raise RuntimeError("TDA did not converge")
 
 
@@ -73,7 +77,7 @@ def one_tda_step(wavefunction: Any) -> None:
 
 
 def trial_vectors(wavefunction: Any) -> tuple[str, ...]:
-    term, matrix = hook_of(wavefunction)._ready_term(), density_matrix(wavefunction)
+    term, matrix = term_of(wavefunction), density_matrix(wavefunction)
     space, trial = random_batch(wavefunction)
     changes = np.array([space.density_changes([rotation])[0] for rotation in trial])
     build, _ = new_build(term, matrix, 3)
@@ -85,7 +89,7 @@ def trial_vectors(wavefunction: Any) -> tuple[str, ...]:
 def job(name: str, wavefunction: Any, scf: float, term_in_scf: float) -> tuple[str, ...]:
     response, times = JOBS[name]
     tally: Counter = Counter()
-    with clocked(ResponseHook, "_add_term", tally, "term"), clocked(products, "_coulomb_and_exchange", tally, "mend"):
+    with clocked(*TERM_IN_RESPONSE, tally, "term"), clocked(*SECOND_EXCHANGE_BUILD, tally, "mend"):
         total = scf + times * timed(lambda: response(wavefunction))[0]
     term, mend = term_in_scf + times * tally["term"], times * tally["mend"]
     psi4_alone = total - term - mend
@@ -96,7 +100,7 @@ def job(name: str, wavefunction: Any, scf: float, term_in_scf: float) -> tuple[s
 def measure(method: str, geometry: str, jobs: list[str]) -> None:
     prepare(geometry, save_jk=True)
     scf, (_, wavefunction) = timed(lambda: psi4.energy(method, return_wfn=True))
-    term_in_scf = sum(hook_of(wavefunction)._assembly.stopwatch.values())
+    term_in_scf = sum(stopwatch_of(wavefunction).values())
     header = ("one build", "one vector, in builds", f"one of {BATCH} vectors, in builds")
     print_table(f"{method}: trial vectors", header, [trial_vectors(wavefunction)])
     print_table(
@@ -116,6 +120,5 @@ if __name__ == "__main__":
     parser.add_argument("--threads", type=int, default=THREADS)
     arguments = parser.parse_args()
     start(arguments.threads)
-    compile_kernels()
     for name in arguments.methods:
         measure(name, s22(arguments.complex), arguments.jobs)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 import psi4
 from _common import print_table, timed
-from _psi4_tools import compile_kernels, prepare, s22, start
+from _psi4_tools import prepare, s22, start
 
 HF_DIMER = "F 0 0 0\nH 0.92 0.1 0\n--\nF 2.73 0 0\nH 3.1 0.85 0"
 
@@ -29,5 +29,4 @@ def rows() -> Iterator[tuple[str, ...]]:
 
 if __name__ == "__main__":
     start()
-    compile_kernels()
     print_table("ωB97M-V", ("job", "ours", "Psi4", "times faster", "largest difference, a.u."), list(rows()))

@@ -124,10 +124,11 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("| " + " | ".join(row) + " |" for row in (header, ["---"] * len(header), *rows))
 
 
-def publish(folder: Path, name: str, paragraphs: Sequence[str], figure: Any) -> None:
-    """Write NAME.md and NAME.png, and show the text."""
+def publish(folder: Path, name: str, paragraphs: Sequence[str], figure: Any = None) -> None:
+    """Write NAME.md, and NAME.png if there is a figure, and show the text."""
     text = "\n\n".join(paragraphs) + "\n"
     folder.mkdir(parents=True, exist_ok=True)
     (folder / f"{name}.md").write_text(text, encoding="utf-8")
-    figure.savefig(folder / f"{name}.png", dpi=90)
-    print(f"{text}\nWrote {name}.md and {name}.png in {folder}.")
+    if figure:
+        figure.savefig(folder / f"{name}.png", dpi=90)
+    print(f"{text}\nWrote {name}.md{f' and {name}.png' if figure else ''} in {folder}.")

@@ -8,6 +8,7 @@ Importing this package adds these to Psi4, if Psi4 is installed:
 ``rvv10``, ``pbe-rvv10l``, ``[r2]scan-rvv10``          the rVV10 functionals
 ``LPBEVVV_KERNEL``                                     vvv, vvv_raw, equal_omega, rvv10 or vv10
 ``LPBEVVV_ALGORITHM``                                  df, fmm or direct
+``LPBEVVV_DENSITY``                                    exact, or fitted to Psi4's auxiliary basis
 ``LPBEVVV_BETA``, ``LPBEVVV_ALPHA``                    β and α of the separable kernels
 ``LPBEVVV_FMM_TOLERANCE``                              the error in E6 that fmm aims at
 ``DF_BASIS_LPBEVVV``                                   the auxiliary basis of df

@@ -71,8 +71,8 @@ def nonlocal_correlation(
     """
     parameters = checked_parameters(kernel, b=b, c=c, beta=beta, alpha=alpha, rho_cutoff=rho_cutoff)
     tolerance, team = require_tolerance("tolerance", tolerance), checked_team(threads)
-    xyz, w, density, slope = _checked(team, points=points, weights=weights, rho=rho, sigma=sigma)
-    changes = _checked_changes(len(w), delta_rho, delta_sigma)
+    xyz, volumes, density, slope = _checked(team, points=points, weights=weights, rho=rho, sigma=sigma)
+    changes = _checked_changes(len(volumes), delta_rho, delta_sigma)
     algorithm = "" if algorithm is None else str(algorithm).lower()
     if algorithm:
         require_algorithm(algorithm, parameters)
@@ -80,9 +80,9 @@ def nonlocal_correlation(
         raise ValueError("The algorithm df needs atoms and a basis, and runs in Psi4 only. Use fmm or direct.")
     with serial_blas():
         local, xyz = LocalFields(parameters, density, slope, team), np.ascontiguousarray(xyz.T)
-        summation = summation_for(algorithm, parameters, tolerance, xyz, Sources(w, local.values, density), team)
-        result = Dispersion(parameters, summation, w, local, team)
-        energy = result.e6 + parameters.compensation * float(w @ density)
+        summation = summation_for(algorithm, parameters, tolerance, xyz, Sources(volumes, local.values, density), team)
+        result = Dispersion(parameters, summation, volumes, local, team)
+        energy = result.e6 + parameters.compensation * float(volumes @ density)
         response = () if changes is None else _response(result, changes)
     return NonlocalResult(energy, result.e6, result.v_rho + parameters.compensation, result.v_sigma, *response)
 

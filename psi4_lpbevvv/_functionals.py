@@ -30,16 +30,28 @@ FUNCTIONALS = {
         Functional("lpbevv", "vv10", Parameters.b, "GGA_X_HJS_PBE", "GGA_C_PBE", LAIKOV, RANGE_SEPARATION),
         Functional("rvv10", "rvv10", 6.3, "GGA_X_RPW86", "GGA_C_PBE", SABATINI),
         Functional(
-            "pbe-rvv10l", "rvv10", 10.0, "GGA_X_PBE", "GGA_C_PBE",
+            "pbe-rvv10l",
+            "rvv10",
+            10.0,
+            "GGA_X_PBE",
+            "GGA_C_PBE",
             citation="H. Peng and J. P. Perdew, Phys. Rev. B 95, 081105 (2017)",
         ),
         Functional(
-            "scan-rvv10", "rvv10", 15.7, "MGGA_X_SCAN", "MGGA_C_SCAN",
+            "scan-rvv10",
+            "rvv10",
+            15.7,
+            "MGGA_X_SCAN",
+            "MGGA_C_SCAN",
             citation="H. Peng, Z.-H. Yang, J. P. Perdew and J. Sun, Phys. Rev. X 6, 041005 (2016)",
         ),
         Functional(
-            "r2scan-rvv10", "rvv10", 11.95, "MGGA_X_R2SCAN", "MGGA_C_R2SCAN",
+            "r2scan-rvv10",
+            "rvv10",
+            11.95,
+            "MGGA_X_R2SCAN",
+            "MGGA_C_R2SCAN",
             citation="J. Ning et al., Phys. Rev. B 106, 075422 (2022)",
         ),
     )
-}  # fmt: skip
+}

@@ -4,11 +4,13 @@ The choice rests on the atoms, the bases, the options and the memory, and never 
 it is the same at each step of an optimisation and at each displacement of a frequency.
 """
 
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ._grid.collocation import laid_out
+from ._grid.fitted import CoulombFit, FittedOnGrid
 from ._grid.orbitals import OrbitalsOnGrid, bytes_per_thread
 from ._integrals.shells import Basis
 from ._model.parameters import Parameters
@@ -18,7 +20,7 @@ from ._summation.interface import Summation
 from ._summation.multilevel.layout import Layout
 from ._support.memory import MIB
 from ._support.threads import Team
-from ._term import NonlocalTerm, Quadrature, Stopwatch
+from ._term import NonlocalTerm, Quadrature, Sampling, Stopwatch
 
 LARGEST_FIT = 30
 """In atoms. Beyond it, fmm is clearly faster than df."""
@@ -30,11 +32,12 @@ _EDGE = 3e-4  # A molecule's density falls below the usual cut-off about where i
 
 
 class Request(NamedTuple):
-    """What the user asks for. An empty algorithm leaves the choice to us."""
+    """What the user asks for. An empty algorithm leaves the choice to us, and without a fit the density is exact."""
 
     parameters: Parameters
     algorithm: str
     tolerance: float
+    density_fit: CoulombFit | None = None
 
 
 class Host(Protocol):
@@ -91,7 +94,7 @@ class Plan:
 
     def term(self, team: Team, stopwatch: Stopwatch) -> NonlocalTerm:
         """Build the large parts."""
-        (parameters, _, tolerance), grid = self._request, self.quadrature.grid
+        (parameters, _, tolerance, fit), grid = self._request, self.quadrature.grid
         summation: Summation
         if self.fitting_basis:
             summation = fitting.FittedSum(parameters.beta, self.fitting_basis, grid, team)
@@ -99,10 +102,15 @@ class Plan:
             summation = multilevel.MultilevelSum(parameters, grid.points, tolerance, team, self._mesh_memory)
         else:
             summation = direct_sum(parameters, grid.points, team)
-        return NonlocalTerm(parameters, self._basis, self.quadrature, summation, team, stopwatch, self._trials)
+        if fit:  # It does not conserve the number of electrons, so the compensation term takes that from tr(DS).
+            quadrature = replace(self.quadrature, counts_electrons=False)
+            sampling = Sampling(self._basis, quadrature, FittedOnGrid(fit, grid, team))
+        else:
+            sampling = Sampling(self._basis, self.quadrature, OrbitalsOnGrid(self._basis, grid, team))
+        return NonlocalTerm(parameters, sampling, summation, team, stopwatch, self._trials)
 
     def _took_fit(self, host: Host) -> bool:
-        parameters, asked, _ = self._request
+        parameters, asked, *_ = self._request
         if asked not in ("", "df") or not parameters.separable:
             return False
         if not asked and len(self._basis.atoms) > LARGEST_FIT:
@@ -125,7 +133,7 @@ class Plan:
         return True
 
     def _take_points(self, host: Host) -> None:
-        parameters, asked, tolerance = self._request
+        parameters, asked, tolerance, _ = self._request
         obstacle = asked != "direct" and obstacle_to_mesh(parameters, tolerance)
         if obstacle:
             self._reasons.append(f"Summing every pair of points, because {obstacle}.")
@@ -146,6 +154,6 @@ class Plan:
 
     def _base_bytes(self, points: int, most_functions: int) -> int:
         """A bound on the arrays of a build or a gradient, without those of the summation."""
-        size = self._basis.size
-        per_thread = bytes_per_thread(most_functions, size)
-        return 8 * (_DOUBLES_PER_POINT * points + _MATRICES * size**2) + self._team.size * per_thread
+        size, threads, fit = self._basis.size, self._team.size, self._request.density_fit
+        for_density = fit.bytes_needed(size, threads) if fit else threads * bytes_per_thread(most_functions, size)
+        return 8 * (_DOUBLES_PER_POINT * points + _MATRICES * size**2) + for_density

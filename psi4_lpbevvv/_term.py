@@ -10,6 +10,7 @@ import numpy as np
 
 from ._evaluation import Dispersion
 from ._grid.blocks import Grid
+from ._grid.fitted import FittedOnGrid
 from ._grid.orbitals import OrbitalsOnGrid
 from ._integrals import two_centre
 from ._integrals.shells import Basis
@@ -60,6 +61,14 @@ class Build:
     fock: Floats
 
 
+class Sampling(NamedTuple):
+    """An orbital basis, the grid, and the way from density matrices in the one to densities on the other."""
+
+    basis: Basis
+    quadrature: Quadrature
+    orbitals: OrbitalsOnGrid | FittedOnGrid
+
+
 class _Evaluation(NamedTuple):
     matrix: Floats
     density: Floats
@@ -75,20 +84,19 @@ class NonlocalTerm:
     def __init__(
         self,
         parameters: Parameters,
-        basis: Basis,
-        quadrature: Quadrature,
+        sampling: Sampling,
         summation: Summation,
         team: Team,
         stopwatch: Stopwatch,
         trials_at_once: int = 8,
     ) -> None:
-        self.parameters, self.quadrature, self.summation = parameters, quadrature, summation
-        self._basis, self._team, self._stopwatch, self._trials_at_once = basis, team, stopwatch, trials_at_once
-        self._orbitals = OrbitalsOnGrid(basis, quadrature.grid, team)
-        self._weights = quadrature.grid.weights
+        self.parameters, self.summation = parameters, summation
+        self._basis, self.quadrature, self._orbitals = sampling
+        self._team, self._stopwatch, self._trials_at_once = team, stopwatch, trials_at_once
+        self._weights = self.quadrature.grid.weights
         self._last: _Evaluation | None = None
-        self._on_grid = parameters.compensation * quadrature.counts_electrons
-        self.overlap = two_centre.overlap(basis, team)
+        self._on_grid = parameters.compensation * self.quadrature.counts_electrons
+        self.overlap = two_centre.overlap(self._basis, team)
 
     @serial_blas()
     def build(self, matrix: Floats) -> Build:

@@ -100,10 +100,11 @@ def clone(tmp_path):
 
 
 @pytest.fixture
-def setup_code(monkeypatch):
+def setup_code(monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(PROJECT / "scripts")
     import _setup.commands
 
+    monkeypatch.setattr(_setup.process, "LOG", tmp_path / "setup.log")
     return _setup
 
 
@@ -116,7 +117,23 @@ def ready(tmp_path_factory):
     clone = Clone(scratch)
     first = clone("run", "input.dat", path=[psi4.parent])
     assert first.returncode == 0, first.stderr
-    return clone, psi4, before, json.loads(first.stdout)
+    return clone, psi4, before, json.loads(first.stdout) | {"terminal": first.stderr}
+
+
+def test_the_set_up_prints_one_line_a_step_and_logs_the_rest(ready):
+    clone, *_, job = ready
+    assert [line[:4] for line in job["terminal"].splitlines()] == ["==> "] * 2
+    assert "Successfully installed psi4-lpbevvv" in (clone.root / "setup.log").read_text().replace("psi4_", "psi4-")
+
+
+def test_a_failed_step_shows_the_end_of_its_log(setup_code):
+    setup_code.process.run(sys.executable, "-c", "print('an earlier' + ' step')")
+    with pytest.raises(setup_code.process.SetupError) as failure:
+        setup_code.process.run(sys.executable, "-c", "print(*range(1000), sep='\\n', flush=True); exit('no' + ' disk')")
+    lines = str(failure.value).splitlines()
+    assert lines[-3:] == ["999", "no disk", f"The whole log is {setup_code.process.LOG}"]
+    assert len(lines) < 30
+    assert {"an earlier step", "0"} < set(setup_code.process.LOG.read_text().splitlines())
 
 
 def test_a_psi4_on_path_is_used_with_its_own_numpy_and_left_alone(ready):

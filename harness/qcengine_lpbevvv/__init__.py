@@ -6,8 +6,9 @@ Importing this package registers the program, at once if qcengine is loaded and 
 keyword                              meaning
 ===================================  ==================================================================
 any Psi4 option                      as in Psi4; ``scf__maxiter`` sets it for one module
-``lpbevvv_kernel``                   ``vvv``, ``vvv_raw``, ``rvv10`` or ``vv10``
+``lpbevvv_kernel``                   ``vvv``, ``vvv_raw``, ``equal_omega``, ``rvv10`` or ``vv10``
 ``lpbevvv_algorithm``                ``df``, ``fmm`` or ``direct``
+``lpbevvv_density``                  ``exact`` or ``fitted``
 ``lpbevvv_beta``, ``lpbevvv_alpha``  the parameters of the separable kernel
 ``lpbevvv_fmm_tolerance``            the accuracy asked of ``fmm``
 ``df_basis_lpbevvv``                 the fitting basis of ``df``

@@ -4,7 +4,7 @@ Values are recomputed at each use. That is about as fast as reading them back fr
 """
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -66,10 +66,18 @@ def laid_out(basis: Basis, tolerance: float) -> Functions:
     atom_reach = np.zeros(len(basis.atoms))
     np.maximum.at(atom_reach, basis.shell_atoms, shell_reach)
     return Functions(
-        np.ascontiguousarray(basis.centres), offsets([len(shells) for shells in basis.atoms]), atom_reach,
-        l, basis.first_function, offsets(lengths), shell_reach, exponents, coefficients, reach,
-        *_angular_tables(basis.highest_l, basis.pure),
-    )  # fmt: skip
+        centres=np.ascontiguousarray(basis.centres),
+        first_shell=offsets([len(shells) for shells in basis.atoms]),
+        atom_reach=atom_reach,
+        l=l,
+        first_function=basis.first_function,
+        first_primitive=offsets(lengths),
+        shell_reach=shell_reach,
+        exponents=exponents,
+        coefficients=coefficients,
+        primitive_reach=reach,
+        **_angular_tables(basis.highest_l, basis.pure),
+    )
 
 
 @compiled
@@ -88,7 +96,8 @@ def workspace(basis: Functions, rows: int, order: int) -> Workspace:
 
 
 @cache
-def _angular_tables(highest_l: int, pure: bool) -> tuple[Ints, Ints, Ints, Ints, Floats]:
+def _angular_tables(highest_l: int, pure: bool) -> dict[str, Any]:
+    """The last five fields of Functions: each angular part and its derivatives, as sums of monomials."""
     index = {powers: i for i, powers in enumerate(p for l in range(highest_l + 1) for p in monomials(l))}
     steps = [(0, 0)]
     for powers in list(index)[1:]:
@@ -102,67 +111,70 @@ def _angular_tables(highest_l: int, pure: bool) -> tuple[Ints, Ints, Ints, Ints,
             for axis in axes:
                 row = differentiated(row, axis)
             rows.append(row or {(0, 0, 0): 0.0})
-    return (
-        offsets([len(shell) for shell in parts]), np.array(steps, dtype=np.int64),
-        offsets([len(row) for row in rows]),
-        np.array([index[powers] for row in rows for powers in row], dtype=np.int64),
-        np.array([factor for row in rows for factor in row.values()]),
-    )  # fmt: skip
+    return {
+        "first_angular": offsets([len(shell) for shell in parts]),
+        "monomial_steps": np.array(steps, dtype=np.int64),
+        "first_term": offsets([len(row) for row in rows]),
+        "term_monomials": np.array([index[powers] for row in rows for powers in row], dtype=np.int64),
+        "term_factors": np.array([factor for row in rows for factor in row.values()]),
+    }
 
 
 @compiled
-def collocate(basis: Functions, points: Floats, block: int, atoms: Ints, w: Workspace) -> int:
+def collocate(basis: Functions, points: Floats, block: int, atoms: Ints, work: Workspace) -> int:
     """Fill the workspace with those functions of some atoms that reach a block, and return their number.
 
     The shells that the workspace marks as `strong` come first, whether they reach it or not.
     """
     x, y, z = points[0, block * BLOCK :], points[1, block * BLOCK :], points[2, block * BLOCK :]
-    next_strong, rows = 0, w.strong[-1]
+    next_strong, rows = 0, work.strong[-1]
     for atom in atoms:
         cx, cy, cz = basis.centres[atom, 0], basis.centres[atom, 1], basis.centres[atom, 2]
         for p in range(BLOCK):
             dx, dy, dz = x[p] - cx, y[p] - cy, z[p] - cz
-            w.offsets[0, p], w.offsets[1, p], w.offsets[2, p] = dx, dy, dz
-            w.offsets[3, p] = dx * dx + dy * dy + dz * dz
-        nearest = smallest(w.offsets, 3)
+            work.offsets[0, p], work.offsets[1, p], work.offsets[2, p] = dx, dy, dz
+            work.offsets[3, p] = dx * dx + dy * dy + dz * dz
+        nearest = smallest(work.offsets, 3)
         ready = -1
         for shell in range(basis.first_shell[atom], basis.first_shell[atom + 1]):
-            if w.strong[shell] or nearest < basis.shell_reach[shell]:
+            if work.strong[shell] or nearest < basis.shell_reach[shell]:
                 while ready < basis.l[shell]:
                     ready += 1
-                    _angular(basis, ready, w.offsets, w.monomials, w.angular)
-                _radial(basis, shell, nearest, len(w.values), w.offsets, w.radial)
+                    _angular(basis, ready, work.offsets, work.monomials, work.angular)
+                _radial(basis, shell, nearest, len(work.values), work.offsets, work.radial)
                 width = basis.first_function[shell + 1] - basis.first_function[shell]
-                if w.strong[shell]:
+                if work.strong[shell]:
                     row, next_strong = next_strong, next_strong + width
                 else:
                     row, rows = rows, rows + width
                 for f in range(width):
-                    _product(basis.first_angular[basis.l[shell]] + f, w.angular, w.radial, w.offsets, row + f, w.values)
-                    w.functions[row + f] = basis.first_function[shell] + f
+                    part = basis.first_angular[basis.l[shell]] + f
+                    _product(part, work.angular, work.radial, work.offsets, row + f, work.values)
+                    work.functions[row + f] = basis.first_function[shell] + f
     return rows
 
 
 @inlined
 def _angular(basis: Functions, l: int, offset: Floats, monomial: Floats, out: Floats) -> None:
+    """The angular parts of degree l and their derivatives. The monomials of all lower degrees must be there."""
     if l == 0:
         for p in range(BLOCK):
             monomial[0, p] = 1.0
-    for m in range(max(1, l * (l + 1) * (l + 2) // 6), (l + 1) * (l + 2) * (l + 3) // 6):
-        parent, axis = basis.monomial_steps[m, 0], basis.monomial_steps[m, 1]
-        below, above = monomial[parent], monomial[m]
+    for power in range(max(1, l * (l + 1) * (l + 2) // 6), (l + 1) * (l + 2) * (l + 3) // 6):
+        parent, axis = basis.monomial_steps[power, 0], basis.monomial_steps[power, 1]
+        below, above = monomial[parent], monomial[power]
         for p in range(BLOCK):
             above[p] = below[p] * offset[axis, p]
-    for a in range(basis.first_angular[l], basis.first_angular[l + 1]):
-        for d in range(len(out)):
-            first = basis.first_term[10 * a + d]
-            m, factor = basis.term_monomials[first], basis.term_factors[first]
+    for part in range(basis.first_angular[l], basis.first_angular[l + 1]):
+        for component in range(len(out)):
+            first = basis.first_term[10 * part + component]
+            power, factor = basis.term_monomials[first], basis.term_factors[first]
             for p in range(BLOCK):
-                out[d, a, p] = factor * monomial[m, p]
-            for term in range(first + 1, basis.first_term[10 * a + d + 1]):
-                m, factor = basis.term_monomials[term], basis.term_factors[term]
+                out[component, part, p] = factor * monomial[power, p]
+            for term in range(first + 1, basis.first_term[10 * part + component + 1]):
+                power, factor = basis.term_monomials[term], basis.term_factors[term]
                 for p in range(BLOCK):
-                    out[d, a, p] += factor * monomial[m, p]
+                    out[component, part, p] += factor * monomial[power, p]
 
 
 @inlined
@@ -171,37 +183,40 @@ def _radial(basis: Functions, shell: int, nearest: float, components: int, offse
     for row in range(1 if components == 1 else 3):
         for p in range(BLOCK):
             out[row, p] = 0.0
-    for k in range(basis.first_primitive[shell], basis.first_primitive[shell + 1]):
-        if nearest >= basis.primitive_reach[k]:
+    for primitive in range(basis.first_primitive[shell], basis.first_primitive[shell + 1]):
+        if nearest >= basis.primitive_reach[primitive]:
             continue
-        a, c = basis.exponents[k], basis.coefficients[k]
+        exponent, coefficient = basis.exponents[primitive], basis.coefficients[primitive]
         if components == 1:
             for p in range(BLOCK):
-                out[0, p] += c * decay(a * offset[3, p])
+                out[0, p] += coefficient * decay(exponent * offset[3, p])
         else:
             for p in range(BLOCK):
-                value = c * decay(a * offset[3, p])
+                value = coefficient * decay(exponent * offset[3, p])
                 out[0, p] += value
-                out[1, p] -= 2.0 * a * value
-                out[2, p] += 4.0 * a * a * value
+                out[1, p] -= 2.0 * exponent * value
+                out[2, p] += 4.0 * exponent * exponent * value
 
 
 @inlined
-def _product(a: int, angular: Floats, radial: Floats, offset: Floats, row: int, out: Floats) -> None:
+def _product(part: int, angular: Floats, radial: Floats, offset: Floats, row: int, out: Floats) -> None:
+    """One function and its derivatives, from its angular and radial parts by the product rule."""
     for p in range(BLOCK):
-        out[0, row, p] = radial[0, p] * angular[0, a, p]
+        out[0, row, p] = radial[0, p] * angular[0, part, p]
     for i in range(3 if len(out) > 1 else 0):
         for p in range(BLOCK):
-            out[1 + i, row, p] = radial[0, p] * angular[1 + i, a, p] + radial[1, p] * offset[i, p] * angular[0, a, p]
-    d = 4
+            out[1 + i, row, p] = (
+                radial[0, p] * angular[1 + i, part, p] + radial[1, p] * offset[i, p] * angular[0, part, p]
+            )
+    component = 4
     for i in range(3 if len(out) > 4 else 0):
         for j in range(i, 3):
             same = 1.0 if i == j else 0.0
             for p in range(BLOCK):
-                mixed = offset[i, p] * angular[1 + j, a, p] + offset[j, p] * angular[1 + i, a, p]
-                out[d, row, p] = (
-                    radial[0, p] * angular[d, a, p]
-                    + radial[1, p] * (mixed + same * angular[0, a, p])
-                    + radial[2, p] * offset[i, p] * offset[j, p] * angular[0, a, p]
+                mixed = offset[i, p] * angular[1 + j, part, p] + offset[j, p] * angular[1 + i, part, p]
+                out[component, row, p] = (
+                    radial[0, p] * angular[component, part, p]
+                    + radial[1, p] * (mixed + same * angular[0, part, p])
+                    + radial[2, p] * offset[i, p] * offset[j, p] * angular[0, part, p]
                 )
-            d += 1
+            component += 1

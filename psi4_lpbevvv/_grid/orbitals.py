@@ -118,11 +118,11 @@ def _collect(left: Floats, right: Floats, rows: Ints, columns: Ints, room: Float
 @inlined
 def _weigh(values: Floats, count: int, potential: Floats, start: int, share: float, out: Floats) -> None:
     """share · (∂E/∂ρ) φ + (∂E/∂∇ρ) · ∇φ for each function φ."""
-    a, bx, by, bz = potential[0, start:], potential[1, start:], potential[2, start:], potential[3, start:]
+    by_rho, by_x, by_y, by_z = potential[0, start:], potential[1, start:], potential[2, start:], potential[3, start:]
     for f in range(count):
         for p in range(BLOCK):
-            slope = bx[p] * values[1, f, p] + by[p] * values[2, f, p] + bz[p] * values[3, f, p]
-            out[f, p] = share * a[p] * values[0, f, p] + slope
+            slope = by_x[p] * values[1, f, p] + by_y[p] * values[2, f, p] + by_z[p] * values[3, f, p]
+            out[f, p] = share * by_rho[p] * values[0, f, p] + slope
 
 
 @compiled
@@ -197,13 +197,13 @@ def _forces(queue: Ints, basis: BasisOnGrid, most: int, matrix: Floats, potentia
             local = _submatrices(matrix, work.functions[:count], strong, room)
             _multiply(local, values[0], mixed)
             _multiply(local, weighted, mixed_weighted)
-            bx, by, bz = potential[1, start:], potential[2, start:], potential[3, start:]
+            by_x, by_y, by_z = potential[1, start:], potential[2, start:], potential[3, start:]
             for f in range(count):
                 for axis in range(3):
                     dx, dy, dz = second[axis]
                     pushed, total = on_points[axis, start:], 0.0
                     for p in range(BLOCK):
-                        curvature = bx[p] * values[dx, f, p] + by[p] * values[dy, f, p] + bz[p] * values[dz, f, p]
+                        curvature = by_x[p] * values[dx, f, p] + by_y[p] * values[dy, f, p] + by_z[p] * values[dz, f, p]
                         force = 2.0 * (mixed_weighted[f, p] * values[1 + axis, f, p] + mixed[f, p] * curvature)
                         pushed[p] += force
                         total += force

@@ -40,7 +40,7 @@ class Pieces(NamedTuple):
     factors: Floats
 
 
-def pieces(basis: Basis) -> Pieces:
+def in_pieces(basis: Basis) -> Pieces:
     """Expand a basis in Hermite Gaussians."""
     rows: list[dict[int, float]] = []
     first_row: dict[tuple[int, int], int] = {}
@@ -56,11 +56,19 @@ def pieces(basis: Basis) -> Pieces:
             coefficients += [c * (2 * a) ** (k - l) for a, c in zip(shell.exponents, shell.coefficients, strict=True)]
     atoms, degrees, functions, widths, starts, lengths = np.array(table, dtype=np.int64).T.copy()
     return Pieces(
-        atoms, degrees, functions, widths, starts, offsets(lengths), np.array(exponents), np.array(coefficients),
-        np.minimum.reduceat(exponents, offsets(lengths)[:-1]), offsets([len(row) for row in rows]),
-        np.array([code for row in rows for code in row], dtype=np.int64),
-        np.array([factor for row in rows for factor in row.values()]),
-    )  # fmt: skip
+        atom=atoms,
+        degree=degrees,
+        first_function=functions,
+        width=widths,
+        first_row=starts,
+        first_primitive=offsets(lengths),
+        exponents=np.array(exponents),
+        coefficients=np.array(coefficients),
+        smallest_exponent=np.minimum.reduceat(exponents, offsets(lengths)[:-1]),
+        first_term=offsets([len(row) for row in rows]),
+        codes=np.array([code for row in rows for code in row], dtype=np.int64),
+        factors=np.array([factor for row in rows for factor in row.values()]),
+    )
 
 
 @cache

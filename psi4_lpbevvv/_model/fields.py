@@ -49,6 +49,12 @@ class _Model(NamedTuple):
     powers: Floats
 
 
+class _Points(NamedTuple):
+    rho: Floats
+    sigma: Floats
+    values: Floats  # The fields, (field, point).
+
+
 class LocalFields:
     """A kernel's fields at one density, and the chain rule through them. All is zero where ρ is below the cut-off."""
 
@@ -81,7 +87,7 @@ class LocalFields:
     def _over_points(self, kernel: Callable[..., None], *arrays: Floats, rows: int = 0) -> Floats:
         count = len(self.rho)
         out = np.empty((rows, count) if rows else count)
-        arguments = self._model, self.rho, self._sigma, self.values, *arrays, out
+        arguments = self._model, _Points(self.rho, self._sigma, self.values), *arrays, out
         self._team.over_ranges(lambda start, stop: kernel(start, stop, *arguments), count, _POINTS_PER_TASK)
         return out
 
@@ -121,7 +127,8 @@ def _power(base: float, quarters: int) -> float:
 
 
 @compiled
-def _fill(start: int, stop: int, model: _Model, rho: Floats, sigma: Floats, values: Floats, eta: Floats) -> None:
+def _fill(start: int, stop: int, model: _Model, points: _Points, eta: Floats) -> None:
+    rho, sigma, values = points
     count = stop - start
     omega, mu = np.ones(count), np.ones(count)
     for p in range(count):
@@ -141,9 +148,8 @@ def _fill(start: int, stop: int, model: _Model, rho: Floats, sigma: Floats, valu
 
 
 @compiled
-def _chain_rule(
-    start: int, stop: int, model: _Model, rho: Floats, sigma: Floats, values: Floats, potentials: Floats, out: Floats
-) -> None:
+def _chain_rule(start: int, stop: int, model: _Model, points: _Points, potentials: Floats, out: Floats) -> None:
+    rho, sigma, values = points
     for k in range(start, stop):
         if values[0, k] == 0.0:
             out[0, k] = out[1, k] = 0.0
@@ -164,17 +170,10 @@ def _chain_rule(
 
 @compiled
 def _second_derivatives(
-    start: int,
-    stop: int,
-    model: _Model,
-    rho: Floats,
-    sigma: Floats,
-    values: Floats,
-    potentials: Floats,
-    slopes: Floats,
-    out: Floats,
+    start: int, stop: int, model: _Model, points: _Points, potentials: Floats, slopes: Floats, out: Floats
 ) -> None:
     """Here x_rho, x_rho_sigma and so on are the derivatives of ln x."""
+    rho, sigma, values = points
     for k in range(start, stop):
         out[0, k] = out[1, k] = out[2, k] = 0.0
         if values[0, k] == 0.0:

@@ -2,6 +2,9 @@
 
 from functools import cache
 
+from psi4 import core
+
+from .._support import jit
 from . import options, procedures, seam
 
 
@@ -11,3 +14,4 @@ def register() -> None:
     options.register()
     seam.install()
     procedures.register()
+    jit.announcers.append(lambda notice: core.print_out(f"\n  {notice}\n"))

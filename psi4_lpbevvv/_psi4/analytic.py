@@ -86,6 +86,8 @@ def obstacle_in_values(method: Method) -> str | None:
     """Among the options that we know."""
     if core.get_option("SCF", "DFT_VV10_POSTSCF"):
         return "a post-SCF nonlocal term (DFT_VV10_POSTSCF) has no analytic gradient"
+    if options.density_is_fitted():
+        return "the fitted density (LPBEVVV_DENSITY) has no analytic gradient"
     if method.is_double_hybrid():
         return "Psi4 has no analytic gradient for double hybrids"
     if method.uses_psi4_grid and (cutoff := core.get_option("SCF", "DFT_VV10_RHO_CUTOFF")) > 1e-7:

@@ -31,14 +31,16 @@ class Assembly:
         if method.uses_psi4_grid and (parameters.rho_cutoff > Parameters.rho_cutoff or not is_usual(parameters)):
             parameters = replace(parameters, outer_cutoff=_PSI4_OUTER_CUTOFF)
         names_basis = settings.fitting_basis and parameters.separable
-        request = Request(parameters, settings.algorithm or ("df" if names_basis else ""), settings.tolerance)
+        algorithm = settings.algorithm or ("df" if names_basis else "")
         self._host = _Psi4Host(method, settings, orbital_basis, team)
         with self.stopwatch.stage("set-up"), serial_blas(), as_validation_error():
+            fit, self.density_basis_name = bases.coulomb_fit(orbital_basis) if settings.fitted_density else (None, "")
+            request = Request(parameters, algorithm, settings.tolerance, fit)
             try:
                 memory = _LARGEST_SHARE * core.get_memory()
                 self.plan = Plan(request, bases.converted(orbital_basis), self._host, memory, team)
             except ShortOfMemoryError as error:
-                raise MemoryError(_memory_advice(error)) from None
+                raise MemoryError(_memory_advice(error, settings)) from None
         self.algorithm = self.plan.algorithm
 
     @property
@@ -83,8 +85,10 @@ class _Psi4Host:
         return found.basis
 
 
-def _memory_advice(error: ShortOfMemoryError) -> str:
+def _memory_advice(error: ShortOfMemoryError, settings: Settings) -> str:
     other_way = ", or set LPBEVVV_ALGORITHM to fmm, which stores no fitting matrices" * (error.algorithm == "df")
+    if settings.fitted_density:
+        other_way = ", or set LPBEVVV_DENSITY to exact, which stores no three-centre integrals"
     return (
         f"psi4_lpbevvv: the nonlocal term ({error.algorithm}) needs {error.bytes_needed / MIB:.0f} MiB of Psi4's "
         f"{core.get_memory() / MIB:.0f} MiB. Raise the memory to at least "

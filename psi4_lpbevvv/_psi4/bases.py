@@ -8,8 +8,10 @@ import numpy as np
 from psi4 import core
 from psi4.driver import qcdb
 
+from .._grid.fitted import CoulombFit
 from .._integrals.shells import Basis, Shell
 from .._summation.fitting_basis import extended, trimmed
+from .._support.arrays import Floats
 from . import versions
 
 _KEY = "DF_BASIS_LPBEVVV"
@@ -51,6 +53,33 @@ def fitting_basis(molecule: Any, name: str) -> FittingBasis:
         return FittingBasis(Basis(base.centres, atoms, base.pure), f"{name.upper()} + DIFFUSE")
     basis = Basis(np.array(molecule.geometry()), [_default_shells(number) for number in numbers])
     return FittingBasis(basis, f"TRIMMED {versions.default_fitting_basis().upper()} + DIFFUSE")
+
+
+def coulomb_fit(orbital_basis: Any) -> tuple[CoulombFit, str]:
+    """The fit to the auxiliary basis that Psi4's density-fitted SCF has or would have, and that basis's name."""
+    try:
+        auxiliary = core.BasisSet.build(
+            orbital_basis.molecule(),
+            "DF_BASIS_SCF",
+            core.get_option("SCF", "DF_BASIS_SCF"),
+            "JKFIT",
+            core.get_global_option("BASIS"),
+            puream=orbital_basis.has_puream(),
+            quiet=True,
+        )
+    except qcdb.BasisSetNotFound:
+        raise ValueError(
+            "The fitted density needs Psi4's auxiliary basis, which is unknown or lacks an element. "
+            "Set DF_BASIS_SCF to one that has them all, or LPBEVVV_DENSITY to exact."
+        ) from None
+
+    def integrals() -> tuple[Floats, Floats]:
+        helper, unit = core.MintsHelper(orbital_basis), core.BasisSet.zero_ao_basis_set()
+        metric = np.array(helper.ao_eri(auxiliary, unit, auxiliary, unit))
+        three_centre = helper.ao_eri(auxiliary, unit, orbital_basis, orbital_basis).np  # A view: it is large.
+        return metric.reshape(auxiliary.nbf(), -1), three_centre.reshape(auxiliary.nbf(), -1)
+
+    return CoulombFit(converted(auxiliary), integrals), str(auxiliary.blend())
 
 
 @cache

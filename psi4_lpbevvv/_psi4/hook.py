@@ -114,7 +114,11 @@ class ScfHook:
         if added is not None:
             fock.add(added)
         blocks = zip(fock.nph, self._psi4.Ca().nph, self._psi4.nalphapi().to_tuple(), strict=True)
-        squares = sum(np.square(c[:, :occupied].T @ f @ c[:, occupied:]).sum() for f, c, occupied in blocks if c.size)
+        squares = sum(
+            np.square(orbitals[:, :occupied].T @ block @ orbitals[:, occupied:]).sum()
+            for block, orbitals, occupied in blocks
+            if orbitals.size
+        )
         return float(np.sqrt(2.0 * squares / sum(count**2 for count in self._psi4.nmopi().to_tuple())))
 
     def _compute_energy(self) -> float:

@@ -17,6 +17,7 @@ from . import versions
 _DEFAULTS = {
     "LPBEVVV_KERNEL": "",
     "LPBEVVV_ALGORITHM": "",
+    "LPBEVVV_DENSITY": "exact",
     "LPBEVVV_BETA": f"{Parameters.beta:g}",
     "LPBEVVV_ALPHA": f"{Parameters.alpha:g}",
     "LPBEVVV_FMM_TOLERANCE": f"{DEFAULT_TOLERANCE:g}",
@@ -37,6 +38,7 @@ class Settings:
     tolerance: float
     fitting_basis: str
     post_scf: bool
+    fitted_density: bool
 
 
 def register() -> None:
@@ -147,15 +149,30 @@ def read(kernel: str, b: float, c: float) -> Settings:
     cutoff = core.get_option("SCF", "DFT_VV10_RHO_CUTOFF") or sys.float_info.min
     with as_validation_error():
         parameters = Parameters(
-            _choice("LPBEVVV_KERNEL", KERNELS) or kernel, b, c, _number("LPBEVVV_BETA"), _number("LPBEVVV_ALPHA"),
-            require_positive("DFT_VV10_RHO_CUTOFF", cutoff),
-        )  # fmt: skip
+            kernel=_choice("LPBEVVV_KERNEL", KERNELS) or kernel,
+            b=b,
+            c=c,
+            beta=_number("LPBEVVV_BETA"),
+            alpha=_number("LPBEVVV_ALPHA"),
+            rho_cutoff=require_positive("DFT_VV10_RHO_CUTOFF", cutoff),
+        )
         algorithm = _choice("LPBEVVV_ALGORITHM", ALGORITHMS)
         if algorithm:
             require_algorithm(algorithm, parameters)
         tolerance = require_tolerance("LPBEVVV_FMM_TOLERANCE", _number("LPBEVVV_FMM_TOLERANCE"))
-    basis = _text("DF_BASIS_LPBEVVV")
-    return Settings(parameters, algorithm, tolerance, basis, bool(core.get_option("SCF", "DFT_VV10_POSTSCF")))
+    return Settings(
+        parameters=parameters,
+        algorithm=algorithm,
+        tolerance=tolerance,
+        fitting_basis=_text("DF_BASIS_LPBEVVV"),
+        post_scf=bool(core.get_option("SCF", "DFT_VV10_POSTSCF")),
+        fitted_density=density_is_fitted(),
+    )
+
+
+def density_is_fitted() -> bool:
+    with as_validation_error():
+        return _choice("LPBEVVV_DENSITY", ("exact", "fitted")) == "fitted"
 
 
 def _choice(name: str, choices: tuple[str, ...]) -> str:

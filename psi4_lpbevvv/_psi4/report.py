@@ -21,14 +21,14 @@ def print_energy(assembly: Assembly, term: NonlocalTerm, build: Build) -> None:
     energies["C6 Coefficient [a.u.]"] = build.c6
     times = {name.capitalize(): seconds for name, seconds in assembly.stopwatch.items()}
     times["Total"] = sum(times.values())
-    lines = [
-        "", "  ==> Nonlocal Correlation (psi4_lpbevvv) <==", "",
-        *(f"    {citation}" for citation in citations), "",
-        *(f"    {name:<24}= {value}" for name, value in _settings(assembly).items()), "",
-        *(f"    {name + ' =':<34}{value:24.16f}" for name, value in energies.items()), "",
-        *(f"    {'Time, ' + name:<24}= {seconds:10.3f} s" for name, seconds in times.items()), "", "",
-    ]  # fmt: skip
-    core.print_out("\n".join(lines))
+    paragraphs = [
+        ["  ==> Nonlocal Correlation (psi4_lpbevvv) <=="],
+        [f"    {citation}" for citation in citations],
+        [f"    {name:<24}= {value}" for name, value in _settings(assembly).items()],
+        [f"    {name + ' =':<34}{value:24.16f}" for name, value in energies.items()],
+        [f"    {'Time, ' + name:<24}= {seconds:10.3f} s" for name, seconds in times.items()],
+    ]
+    core.print_out("\n" + "".join("\n".join(lines) + "\n\n" for lines in paragraphs))
 
 
 def print_gradient(assembly: Assembly, gradient: Any) -> None:
@@ -49,6 +49,7 @@ def _settings(assembly: Assembly) -> dict[str, object]:
         rows["Beta"] = f"{parameters.beta:g}"
     if parameters.kernel == "vvv":
         rows["Alpha"] = f"{parameters.alpha:g}"
+    rows["Density"] = f"FITTED TO {assembly.density_basis_name}" if settings.fitted_density else "EXACT"
     rows["Density Cutoff"] = f"{parameters.rho_cutoff:.1E}"
     rows["Algorithm"] = assembly.algorithm.upper()
     if assembly.algorithm == "fmm":

@@ -118,35 +118,6 @@ def default_fitting_basis() -> str:
     return universal if Path(core.get_datadir(), "basis", universal + ".gbs").exists() else "def2-qzvpp-jkfit"
 
 
-@contextlib.contextmanager
-def timers_stopped_after_failure() -> Iterator[None]:
-    """An exception leaves the SCF's timers running, and the next SCF would refuse to start them.
-
-    Psi4 1.3 cannot reset them, and deadlocks after stopping one that is not running, so we keep a list.
-    """
-    start, stop = core.timer_on, core.timer_off
-    running: list[str] = []
-
-    def timer_on(name: str) -> None:
-        start(name)
-        running.append(name)
-
-    def timer_off(name: str) -> None:
-        if name in running:
-            running.remove(name)
-        stop(name)
-
-    core.timer_on, core.timer_off = timer_on, timer_off
-    try:
-        yield
-    except BaseException:
-        for name in reversed(running):
-            stop(name)
-        raise
-    finally:
-        core.timer_on, core.timer_off = start, stop
-
-
 @cache
 def sets_range_separation() -> bool:
     try:

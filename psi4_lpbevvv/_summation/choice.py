@@ -18,7 +18,7 @@ _FIXED_COST = {True: 3e7, False: 1e8}
 _NEAR_PAIR_COST = 2.3
 _REFINEMENTS, _GROWTH = (1.0, 1.5, 2.0, 3.0), 2.7  # The meshes grow as this power of the refinement.
 _HEAVY_NUCLEUS = 700.0  # The density at one beyond neon. Such a core needs the whole range of the near field.
-_DOUBLES_PER_POINT = 24  # That are still to be allocated.
+_DOUBLES_PER_POINT = 24  # The arrays that an evaluation allocates after this choice, beside the meshes.
 _SHARE_OF_MEMORY = 0.7
 
 

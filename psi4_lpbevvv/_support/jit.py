@@ -3,6 +3,7 @@
 import os
 import re
 import stat
+import sys
 import tempfile
 import zlib
 from collections.abc import Callable
@@ -11,11 +12,39 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reassociation lets sums vectorise. NaN and infinity keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
+
+
+_NOTICE = (
+    "psi4_lpbevvv: compiling the kernels for this kind of job, which takes a minute or two. Later jobs load them "
+    "from disk. To compile them all ahead, run: python -m psi4_lpbevvv compile"
+)
+
+announcers: list[Callable[[str], object]] = [lambda notice: print(notice, file=sys.stderr, flush=True)]
+"""Who is told when this process first compiles a kernel. A host adds its output file."""
+
+
+class _FirstCompilation(event.Listener):
+    """Numba raises this event only for what it has not found in its cache."""
+
+    announced = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.announced and started.data["dispatcher"].__module__.startswith("psi4_lpbevvv."):
+            self.announced = True
+            for announce in announcers:
+                announce(_NOTICE)
+
+    def on_end(self, _ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _FirstCompilation())
 
 
 def compiled(function: Function) -> Function:
@@ -40,6 +69,16 @@ def inlined(function: Function) -> Function:
     Inside a hot loop, pass it scalars only: an array argument is reference-counted, which defeats the vectoriser.
     """
     return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
+
+
+def cache_folder() -> Path | None:
+    """The folder under which compiled kernels are kept, if there is one."""
+
+    def probe() -> None:
+        pass
+
+    found = compiled(probe).stats.cache_path  # type: ignore[attr-defined]
+    return None if found is None else Path(found).parents[Path(found).name == "__pycache__"]
 
 
 @cache

@@ -25,19 +25,25 @@ def add_multiple(target: Floats, factor: float, source: Floats, team: Team) -> N
 
 def copied(matrix: Floats, team: Team) -> Floats:
     out = np.empty(matrix.shape)
-    team.over_ranges(lambda a, b: np.copyto(out[a:b], matrix[a:b]), len(matrix), _rows_per_task(matrix))
+    team.over_ranges(
+        lambda start, stop: np.copyto(out[start:stop], matrix[start:stop]), len(matrix), _rows_per_task(matrix)
+    )
     return out
 
 
 def are_equal(first: Floats, second: Floats, team: Team) -> bool:
     return all(
-        team.over_ranges(lambda a, b: np.array_equal(first[a:b], second[a:b]), len(first), _rows_per_task(first))
+        team.over_ranges(
+            lambda start, stop: np.array_equal(first[start:stop], second[start:stop]), len(first), _rows_per_task(first)
+        )
     )
 
 
 def inner_product(first: Floats, second: Floats, team: Team) -> float:
     return sum(
-        team.over_ranges(lambda a, b: float(np.vdot(first[a:b], second[a:b])), len(first), _rows_per_task(first))
+        team.over_ranges(
+            lambda start, stop: float(np.vdot(first[start:stop], second[start:stop])), len(first), _rows_per_task(first)
+        )
     )
 
 

@@ -40,7 +40,7 @@ class CellTerm:
                 mixed = lib.dot(own[0], matrix).conj()
                 density[:, part] += np.einsum("pf,dpf->dp", mixed, own).real / len(matrices)
         density[1:] *= 2.0
-        (parameters, _, tolerance), sigma = self._request, (density[1:] ** 2).sum(axis=0)
+        (parameters, _, tolerance, _), sigma = self._request, (density[1:] ** 2).sum(axis=0)
         result = on_mesh(parameters, tolerance, self._lattice, density[0], sigma, Team(lib.num_threads()))
         potential = np.vstack([result.v_rho.ravel(), 2.0 * result.v_sigma.ravel() * density[1:]])
         return result, potential * self._lattice.volume / self._lattice.size

@@ -11,7 +11,8 @@ from typing import NoReturn
 from . import debian, environment, input_file
 from .process import PROJECT, SetupError
 
-EXTRAS = ("benchmarks", "harness", "paper", "pyscf", "qcfractal", "test")
+EXTRAS = ("ase", "benchmarks", "harness", "paper", "pyscf", "qcfractal", "test")
+_MOST_WORKERS = 8
 
 
 def setup(arguments: list[str]) -> None:
@@ -50,7 +51,9 @@ def test(arguments: list[str]) -> None:
     else:
         folder = _prepare(options.psi4, ["test"])
     os.chdir(PROJECT)
-    _become(folder, "python", ["-m", "pytest", *rest])
+    # Each worker runs Psi4 with up to 2 GB. A later -n of the user's wins.
+    workers = ["--numprocesses=logical", f"--maxprocesses={_MOST_WORKERS}", "--dist=worksteal"]
+    _become(folder, "python", ["-m", "pytest", *workers, *rest])
 
 
 def main() -> None:

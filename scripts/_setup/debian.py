@@ -22,9 +22,7 @@ OS_RELEASE = Path("/etc/os-release")
 _BLAS = "libopenblas0-pthread"
 # Unpacked without their dependencies, which are mostly Python packages that pip supplies.
 _ALONE = ("psi4", "psi4-data", "python3-pip-whl", "libpython3.11-dev")
-_WITH_DEPENDENCIES = (
-    "python3.11", "libchemps2-3", "libgg2", "libgomp1", "libint1", "libxc9", _BLAS, "patchelf",
-)  # fmt: skip
+_WITH_DEPENDENCIES = ("python3.11", "libchemps2-3", "libgg2", "libgomp1", "libint1", "libxc9", _BLAS, "patchelf")
 # The system's own are at least as new, and must match its loader and the wheels that pip chooses for it.
 _FROM_THE_SYSTEM = ("libc6", "libgcc-s1", "libstdc++6")
 
@@ -62,10 +60,8 @@ def mirrors() -> list[str]:
     """The system's Debian mirrors, if it is Debian 12 or later."""
     try:
         system = dict(re.findall(r'^(\w+)="?(.*?)"?$', OS_RELEASE.read_text(), re.MULTILINE))
-        targets = output_of(
-            "apt-get", "indextargets", "--no-release-info", "--format", "$(RELEASE) $(REPO_URI)",
-            "Component: main", "Identifier: Packages",
-        )  # fmt: skip
+        wanted = "--format", "$(RELEASE) $(REPO_URI)", "Component: main", "Identifier: Packages"
+        targets = output_of("apt-get", "indextargets", "--no-release-info", *wanted)
     except (OSError, SetupError):
         return []
     if system.get("ID") != "debian" or int(system.get("VERSION_ID", 99)) < 12:  # Testing has no number.
@@ -155,6 +151,7 @@ def _as_root() -> tuple[str, ...] | None:
 
 @lru_cache(maxsize=None)
 def _update() -> None:
+    say("Updating apt's lists")
     try:
         _apt_as_root("update")
     except SetupError:  # One unreachable third-party source is enough for that.

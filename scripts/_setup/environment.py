@@ -115,7 +115,7 @@ def _update(folder: Path, psi4: Psi4 | None, extras: set[str]) -> None:
         _prepare_psycopg2(python)
     target = f".[{','.join(sorted(extras))}]" if extras else "."
     say("Installing the plugin and what it needs with pip")
-    run(python, "-m", "pip", "install", "--quiet", "--editable", target, *requirements, cwd=PROJECT)
+    run(python, "-m", "pip", "install", "--editable", target, *requirements, cwd=PROJECT)
     if psi4:
         _check_import(python)
     _write_record(folder, wanted)

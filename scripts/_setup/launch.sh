@@ -8,8 +8,14 @@ if ! command -v python3 >/dev/null; then
         exit 1
     fi
     echo "==> Installing python3" >&2
-    "$as_root" apt-get -qq update >&2 || true
-    "$as_root" env DEBIAN_FRONTEND=noninteractive apt-get -qq install --no-install-recommends python3 >&2
+    log=$(dirname -- "$0")/../../setup.log
+    "$as_root" apt-get -qq update >>"$log" 2>&1 || true
+    if ! "$as_root" env DEBIAN_FRONTEND=noninteractive apt-get -qq install --no-install-recommends python3 >>"$log" 2>&1
+    then
+        tail -n 25 -- "$log" >&2
+        echo "error: python3 could not be installed. The whole log is $log" >&2
+        exit 1
+    fi
 fi
 
 exec python3 -c '

@@ -6,9 +6,14 @@ import os
 import shlex
 import subprocess
 import sys
+import time
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 PROJECT = Path(__file__).resolve().parents[2]
+LOG = PROJECT / "setup.log"
+_LINES_SHOWN = 25
 
 
 class SetupError(Exception):
@@ -16,17 +21,29 @@ class SetupError(Exception):
 
 
 def say(message: str) -> None:
+    """One line for one step."""
     print(f"==> {message}", file=sys.stderr, flush=True)
+    with suppress(OSError), LOG.open("a", encoding="utf-8", errors="replace") as log:
+        log.write(f"\n==> {message} ({time.ctime()})\n")
 
 
 def run(*command: str | Path, cwd: Path | None = None) -> None:
-    """Run a command and show what it prints."""
-    _execute(command, cwd=cwd, capture=False)
+    """Run a command, and keep what it prints in the log. If it fails, the error has the end of that."""
+    with LOG.open("a+b", buffering=0) as log:
+        log.write(os.fsencode(f"$ {_quoted(command)}\n"))
+        start = log.tell()
+        if _execute(command, cwd=cwd, stdout=log, stderr=log).returncode:
+            log.seek(start)
+            end = "\n".join(log.read().decode(errors="replace").splitlines()[-_LINES_SHOWN:])
+            raise SetupError(f"this command failed: {_quoted(command)}\n{end}\nThe whole log is {LOG}")
 
 
 def output_of(*command: str | Path) -> str:
     """Run a command and return what it prints."""
-    return _execute(command, cwd=None, capture=True)
+    done = _execute(command, capture_output=True, text=True)
+    if done.returncode:
+        raise SetupError(f"this command failed: {_quoted(command)}\n{done.stderr}".rstrip())
+    return str(done.stdout)
 
 
 def succeeds(*command: str | Path) -> bool:
@@ -37,23 +54,14 @@ def succeeds(*command: str | Path) -> bool:
     return True
 
 
-def _execute(command: tuple[str | Path, ...], cwd: Path | None, capture: bool) -> str:
-    words = [str(word) for word in command]
+def _quoted(command: tuple[str | Path, ...]) -> str:
+    return shlex.join(map(str, command))
+
+
+def _execute(command: tuple[str | Path, ...], **options: Any) -> subprocess.CompletedProcess[Any]:
     # With the caller's PYTHONPATH, pip would take packages for installed that the environment lacks.
     variables = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
     try:
-        done = subprocess.run(
-            words,
-            cwd=cwd,
-            env=variables,
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE if capture else 2,
-            stderr=subprocess.PIPE if capture else None,
-            text=True,
-            check=False,
-        )
+        return subprocess.run(list(map(str, command)), env=variables, stdin=subprocess.DEVNULL, check=False, **options)
     except OSError as error:
-        raise SetupError(f"cannot run {words[0]}: {error.strerror}") from error
-    if done.returncode:
-        raise SetupError(f"this command failed: {shlex.join(words)}\n{done.stderr or ''}".rstrip())
-    return done.stdout or ""
+        raise SetupError(f"cannot run {command[0]}: {error.strerror}") from error

@@ -1,6 +1,7 @@
 """Imports point downwards only, and only its adapter knows a host."""
 
 import ast
+import re
 from importlib.util import resolve_name
 
 import pytest
@@ -8,7 +9,7 @@ import pytest
 from references import ROOT
 
 LAYERS = ["_support", "_model", "_functionals", "_integrals", "_grid", "_summation", "_evaluation", "_term", "_plan"]
-LAYERS += ["_sparing", "_checks", "_arrays", "_periodic", "_psi4", "pyscf"]
+LAYERS += ["_sparing", "_checks", "_arrays", "_periodic", "_precompile", "_psi4", "pyscf"]
 MODULES = [path.relative_to(ROOT) for path in sorted((ROOT / "psi4_lpbevvv").rglob("*.py"))]
 
 
@@ -32,3 +33,19 @@ def test_layer_imports_only_from_below(layer):
         {"qcengine", "qcengine_lpbevvv"} | ({"psi4", "pyscf"} - {layer.lstrip("_")})
     )
     assert layer != "pyscf" or ("psi4_lpbevvv", "_psi4") not in names
+
+
+def test_benchmarks_and_paper_reach_private_parts_through_one_door():
+    of_others = "_numint", "_vv10nlc", "_replace"  # PySCF's, and a named tuple's.
+
+    def is_private(node):
+        if isinstance(node, ast.Attribute):
+            is_own = ast.unparse(node.value) == "self"
+            return node.attr.startswith("_") and not node.attr.startswith(("__", *of_others)) and not is_own
+        return isinstance(node, ast.Import | ast.ImportFrom) and re.search(
+            r"psi4_lpbevvv(\.| import .*\b)_", ast.unparse(node)
+        )
+
+    scripts = [*ROOT.glob("benchmarks/*.py"), *ROOT.glob("paper/*.py")]
+    reaching = [path.name for path in scripts if any(map(is_private, ast.walk(ast.parse(path.read_text()))))]
+    assert reaching == ["_internals.py"]

@@ -14,7 +14,7 @@ from psi4_lpbevvv._model.parameters import Parameters
 from psi4_lpbevvv._summation.direct import direct_sum
 from psi4_lpbevvv._summation.fitting import FittedSum
 from psi4_lpbevvv._summation.multilevel import MultilevelSum
-from psi4_lpbevvv._term import NonlocalTerm, Quadrature, Stopwatch
+from psi4_lpbevvv._term import NonlocalTerm, Quadrature, Sampling, Stopwatch
 
 CENTRES = np.array([[0.0, 0.1, 0.0], [2.1, 0.3, -0.4], [-0.9, 2.4, 0.7], [0.8, -1.1, 4.6]])
 SHELLS = [Shell(0, (9.0, 1.5), (1.0, 0.6)), Shell.primitive(0, 0.3), Shell.primitive(1, 0.5), Shell.primitive(2, 0.8)]
@@ -33,7 +33,14 @@ def term(algorithm, kernel, centres=CENTRES, on_grid=False, fitting=FITTING, mem
         summation = direct_sum(parameters, grid.grid.points, TEAM)
     quadrature = Quadrature(grid.grid, grid.nuclear_forces, on_grid, "", grid.nominal_size)
     basis = Basis(centres, [SHELLS] * len(centres))
-    return NonlocalTerm(parameters, basis, quadrature, summation, TEAM, Stopwatch(), trials_at_once=2)
+    return NonlocalTerm(
+        parameters,
+        Sampling(basis, quadrature, OrbitalsOnGrid(basis, grid.grid, TEAM)),
+        summation,
+        TEAM,
+        Stopwatch(),
+        trials_at_once=2,
+    )
 
 
 def density_matrix(size=40):

@@ -70,13 +70,14 @@ def _tiled(rows: Floats) -> Floats:
 
 
 @compiled
-def _separable_sums(start: int, stop: int, a: Floats, tiles: Floats, out: Floats, beta: float) -> None:
+def _separable_sums(start: int, stop: int, targets: Floats, tiles: Floats, out: Floats, beta: float) -> None:
+    """Σ u_n q_j at some targets. The sum of each product is named after its n and j, and t is 1/(s + β)."""
     for index in range(len(tiles)):
         tile = tiles[index]
         for i in range(start, stop):
             s00 = s10 = s11 = s20 = s21 = s22 = s23 = 0.0
             for j in range(_TILE):
-                dx, dy, dz = a[0, i] - tile[0, j], a[1, i] - tile[1, j], a[2, i] - tile[2, j]
+                dx, dy, dz = targets[0, i] - tile[0, j], targets[1, i] - tile[1, j], targets[2, i] - tile[2, j]
                 t = 1.0 / (dx * dx + dy * dy + dz * dz + beta)
                 u0 = t * t * t
                 u1 = u0 * t
@@ -94,18 +95,26 @@ def _separable_sums(start: int, stop: int, a: Floats, tiles: Floats, out: Floats
 
 
 @compiled
-def _separable_forces(start: int, stop: int, a: Floats, tiles: Floats, out: Floats, beta: float, m: Floats) -> None:
+def _separable_forces(
+    start: int, stop: int, targets: Floats, tiles: Floats, out: Floats, beta: float, coupled: Floats
+) -> None:
+    """The derivatives of E6 in some targets. `coupled` holds their own factor for each of the products u_n q_j."""
     for index in range(len(tiles)):
         tile = tiles[index]
         for i in range(start, stop):
             fx = fy = fz = 0.0
             for j in range(_TILE):
-                dx, dy, dz = a[0, i] - tile[0, j], a[1, i] - tile[1, j], a[2, i] - tile[2, j]
+                dx, dy, dz = targets[0, i] - tile[0, j], targets[1, i] - tile[1, j], targets[2, i] - tile[2, j]
                 s = dx * dx + dy * dy + dz * dz
                 t = 1.0 / (s + beta)
-                c0 = m[0, i] * tile[3, j]
-                c1 = m[1, i] * tile[3, j] + m[2, i] * tile[4, j]
-                c2 = m[3, i] * tile[3, j] + m[4, i] * tile[4, j] + m[5, i] * tile[5, j] + m[6, i] * tile[6, j]
+                c0 = coupled[0, i] * tile[3, j]
+                c1 = coupled[1, i] * tile[3, j] + coupled[2, i] * tile[4, j]
+                c2 = (
+                    coupled[3, i] * tile[3, j]
+                    + coupled[4, i] * tile[4, j]
+                    + coupled[5, i] * tile[5, j]
+                    + coupled[6, i] * tile[6, j]
+                )
                 slope = (t * t) * (t * t) * (3.0 * c0 + beta * t * (4.0 * c1 + beta * t * 5.0 * c2))
                 fx += slope * dx
                 fy += slope * dy

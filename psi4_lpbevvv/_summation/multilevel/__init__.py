@@ -38,8 +38,8 @@ from .patches import tighter_axes
 from .stencils import Mesh
 
 _POINTS_PER_TASK = 1 << 15
-_STICKINESS = 1.02
-_SAMPLE = 4096
+_STICKINESS = 1.02  # A point changes between core and smooth only once it is past the border by this factor.
+_SAMPLE = 4096  # Points from which the number of near pairs is estimated.
 
 
 def kernel_expansion(parameters: Parameters, tolerance: float, refinement: float = 1.0) -> tuple[Expansion, Switch]:
@@ -148,9 +148,9 @@ class MultilevelSum:
         self._kept = None  # Its memory is needed.
         for change, result in zip(changes, out, strict=True):
             for batch in self._mesh.batches:
-                self._mesh.gather(
-                    batch, self._mesh.potentials(batch, self._sources, change), self._sources, False, result
-                )
+                on_mesh = self._mesh.potentials(batch, self._sources, change)
+                self._mesh.gather(batch, on_mesh, self._sources, False, result)
+                del on_mesh  # The next batch needs its memory.
         return out
 
     def forces(self) -> Forces:
@@ -161,7 +161,7 @@ class MultilevelSum:
         return Forces(out if self._axes is None else self._axes @ out)
 
     def parts(self) -> Floats:
-        """The first two are sums on the mesh alone, and the third is the rest."""
+        """The r⁻⁶ and r⁻⁸ parts are summed on the mesh, with no gathering. The r⁻¹⁰ part is the rest of E6."""
         weights, fields, _ = self._sources
         total = 0.5 * float(np.einsum("p,ip,ip->", weights, fields, self._potentials))
         parts = [0.0, 0.0]
@@ -180,9 +180,9 @@ class MultilevelSum:
         if len(batches) == 1 and self._kept is None:
             self._kept = self._mesh.potentials(batches[0], self._sources)
         for batch in batches:
-            self._mesh.gather(
-                batch, self._kept or self._mesh.potentials(batch, self._sources), self._sources, as_forces, out
-            )
+            on_mesh = self._kept or self._mesh.potentials(batch, self._sources)
+            self._mesh.gather(batch, on_mesh, self._sources, as_forces, out)
+            del on_mesh  # The next batch needs its memory.
 
     def _add_local_response(self, changes: Floats, out: Floats) -> None:
         """All of the response that needs no new mesh."""

@@ -1,7 +1,8 @@
 """Channels: the few functions of one point whose products make up a kernel.
 
 In go the fields of some points, and out come their charges in each channel. On the way back, the channels'
-potentials at those points go in, and the derivatives of the energy in the fields come out.
+potentials at those points go in, and the derivatives of the energy in the fields come out. Channels are what makes
+a mesh possible: once the kernel is a sum of such products, the mesh need not know which point a charge came from.
 
 The channels of a separable kernel are its four fields. Those of the other kernels are η·t(ln μ, ln ω), where the
 functions t are read from a table by B-splines. In the fields (ρ, κ, ω) that is ρ ω^(−3/2) t(ln κ − ln ω, ln ω).

@@ -16,7 +16,7 @@ from .splines import mesh_error
 
 RESOLVED_MU = 12.0  # In squared spacings. Below it, a point with some density is in a core.
 CORE_DENSITY = 1e-2  # The points of the far tail have a small μ too, but their density is smooth and slight.
-_RANGE, _SHORTEST_RANGE = 6.5, 5.8  # Of the switch: in spacings, and in bohr.
+_RANGE, _SHORTEST_RANGE = 6.5, 5.8  # The switch ends after 6.5 spacings, but never before 5.8 bohr.
 _FITTED_EXPONENTS = (0.008, 1.0)  # In inverse squared spacings.
 _WIDE_EXPONENT = 0.025  # Up to this, the fit starts from the Gaussians of the whole kernel.
 # μ in squared spacings, and ω: cores with each other, and with valence points.

@@ -3,7 +3,8 @@
     kernel = Σ_m exp(−a_m s) f(1)ᵀ C_m f(2)
 
 The f are *channels*, functions of one point, and the exponents a_m are a geometric series. In go the channels and
-the couplings C_m. Out come, for each level, the eigenvectors of its C_m that matter, each with its stencil.
+the couplings C_m. Out come, for each level, the eigenvectors of its C_m that matter, each with its stencil. Most
+eigenvalues are negligible, so there are far fewer convolutions than pairs of channels.
 """
 
 import copy
@@ -47,11 +48,11 @@ class _Row(NamedTuple):
 class Resolution:
     """What a tolerance comes to in each step. The factors are measured, against direct sums on molecular grids."""
 
-    stretch: float  # Of the mesh spacing, against that at a tolerance of 1e-7.
-    per_level: int  # Gaussians in each factor of four in a.
-    smallest_strength: float  # Both relative to the largest, for a Gaussian that has its full share.
-    stencil_error: float
-    largest_error: float = 0.0  # That a weak vector may have for the sake of a coarser mesh.
+    stretch: float  # The mesh spacing, divided by the spacing at a tolerance of 1e-7.
+    per_level: int  # The number of Gaussians in each factor of four in the exponent.
+    smallest_strength: float  # An eigenvector is dropped if it is weaker than this, relative to the strongest.
+    stencil_error: float  # The relative error allowed in the stencil of the strongest. Weaker ones may have more.
+    largest_error: float = 0.0  # A weak eigenvector moves to a coarser mesh if its relative error stays below this.
 
     @classmethod
     def of(cls, tolerance: float) -> "Resolution":
@@ -81,7 +82,8 @@ class Expansion:
         self.sets, self.spacing = sets, scales.spacing
         self._coupling, self._scales, self._resolution = cache(coupling), scales, resolution
         self._peak = np.linalg.norm(coupling(self._index(scales.strongest)), 2) / scales.strongest**1.5
-        self._selection: tuple[Ints, Floats] | None = None  # Of a batch: its channels, and which couplings it has.
+        # If this is one batch of a larger expansion: its channels, and a mask of the couplings that it counts.
+        self._selection: tuple[Ints, Floats] | None = None
         self._terms: dict[int, list[Terms]] = {}
         self._batches: dict[int, list[Expansion]] = {}
         self._eigenpairs = cache(lambda m: np.linalg.eigh(self._coupling(m)))
@@ -106,6 +108,7 @@ class Expansion:
         return self._batches[width]
 
     def _split(self, width: int) -> list["Expansion"]:
+        """The channels are put into groups, and each pair of groups is a batch, so every coupling is in one."""
         pieces = [piece for channels in self.sets for piece in channels.split()]
         if self.width <= width or len(pieces) <= 2:
             return [self]

@@ -1,8 +1,11 @@
 """From charges on the finest mesh to potentials on it, through ever coarser meshes.
 
-The charges are passed down the levels exactly. Each level applies the Gaussians that span a few dozen of its nodes
-at most, and the potentials are passed back up. A Gaussian couples the channels by a matrix of low rank, so the
-channels are first mixed into its few vectors, and only those are convolved.
+In go the charges on the finest level and the Gaussians of each level, and out come the potentials on the finest.
+A wide Gaussian would need a long stencil there, and on a coarser level it needs a short one. So the charges are passed
+down the levels, which is exact, each level applies its own Gaussians, and the potentials are passed back up.
+
+A Gaussian couples the channels by a matrix of low rank. The channels are first mixed into the few eigenvectors of
+that matrix, and only those are convolved.
 """
 
 from functools import partial

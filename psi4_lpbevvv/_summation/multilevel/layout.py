@@ -2,6 +2,7 @@
 
 In go the boxes of cells that hold points. Out come the patches of every level, the bytes that the meshes will
 take, and a measure of the time. If the meshes of all channels do not fit, it says how many do at once.
+That lets a job choose its algorithm, or be refused, before anything large is allocated.
 """
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..._support.lines import SHORT_LINE
 from .expansion import Expansion
 from .patches import MARGIN, coarser_level, finest_level
 
-_ROWS = 48  # As many vectors at once as keep the matrix products busy.
+_ROWS = 48  # Mixing more eigenvectors at once would take more memory and be no faster.
 
 
 class Layout:
@@ -31,6 +32,7 @@ class Layout:
         fewest = min(self._width, 2 * SHORT_LINE)
         widths = sorted({self._width, *range(fewest, self._width, fewest)}, reverse=True)
         rows = sorted({max(1, most_rows // share) for share in (1, 2, 4)}, reverse=True)
+        # Pairs of (channels, eigenvectors) to hold at once, from the fastest to the leanest.
         self._choices = [(width, count) for width in widths for count in rows] + [(fewest, 1)]
 
     @property

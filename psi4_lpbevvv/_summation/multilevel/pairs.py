@@ -1,8 +1,12 @@
-"""The vv10, rvv10 and equal_omega kernels as Gaussians. In go b, C and a tolerance, and out comes an expansion.
+"""The vv10, rvv10 and equal_omega kernels as sums of Gaussians in the distance.
 
-These kernels are smooth in ln μ and ln ω. A singular value decomposition, weighted by where molecules have their η,
-finds the few functions of μ and ω that span them. Core points get functions of their own, for the part of their
-kernel that the mesh can resolve (see cores).
+In go a kernel, b, C and a tolerance. Out come an expansion for the mesh, and the switch that leaves the rest of the
+kernel to the direct sum.
+
+A mesh can only sum products of a function of one point and a function of the other, and these kernels are no such
+products. But they are smooth in ln μ and ln ω, so a few products come close.
+A singular value decomposition, weighted by where molecules have their η, finds the functions of μ and ω for them.
+Core points get functions of their own, for the part of their kernel that the mesh can resolve (see cores).
 """
 
 import math

@@ -1,7 +1,8 @@
 """Where the meshes have nodes: dense boxes, called patches, that cover only the occupied parts of space.
 
 In go the boxes of cells that hold points. Out come the patches of the finest level, and from those the patches
-of each coarser one. No values are allocated here, so the size of a sum is known before it takes any memory.
+of each coarser one. One box around everything would grow as N³ for a slanted chain or for distant fragments.
+No values are allocated here, so the size of a sum is known before it takes any memory.
 """
 
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from .splines import ORDER
 
 LONGEST_PATCH = 96
 MARGIN = 16  # Nodes by which a box grows through splines and halos: what a split costs.
-_WORTHWHILE = 0.8
+_WORTHWHILE = 0.8  # A patch is halved if its halves cost less than this share of it.
 
 
 class Level(NamedTuple):

@@ -1,6 +1,8 @@
-"""The separable kernels as Gaussians. In go β and a tolerance, and out comes an expansion in the four q.
+"""The separable kernels as sums of Gaussians in the distance.
 
-The Gaussians are the trapezoidal rule, in ln a, for the Laplace transform of each u_n.
+In go β and a tolerance, and out comes an expansion whose channels are the four q. Gaussians are wanted because they
+factorise along x, y and z, which makes them cheap on a mesh. Each u_n is an integral over Gaussians of all exponents
+a, and the trapezoidal rule in ln a turns that into a short sum.
 """
 
 import math

@@ -1,7 +1,9 @@
 """Cardinal B-splines, which carry values between points and the nodes of a mesh or of a table.
 
 A point at cell + t, with 0 ≤ t < 1, touches `order` nodes around it: cell − 3 to cell + 4 at the full order of 8.
-This module gives the weights of those nodes, and the stencils that act on spline coefficients.
+In goes t, and out come the weights of those nodes. In goes the exponent of a Gaussian, and out comes the stencil
+that applies it to values on the nodes. B-splines are chosen because they are smooth, which the forces need, and
+because one of twice the spacing is exactly a sum of finer ones, so that nothing is lost between levels.
 """
 
 from functools import cache
@@ -20,6 +22,7 @@ TWO_SCALE = np.array([comb(ORDER, k) / 2 ** (ORDER - 1) for k in range(ORDER + 1
 """A spline of twice the spacing, as a sum of those around it."""
 
 _LONGEST_REACH = 80
+_CONTINUED = 12  # Nodes by which a table is continued at each end.
 _WAVES = np.pi * ((np.arange(256) + 0.5) / 256 + 2 * np.arange(-4, 5)[:, None])  # Wave numbers, and their aliases.
 
 
@@ -105,8 +108,9 @@ def interpolating(samples: Floats, axis: int, order: int) -> Floats:
     """Coefficients for splines of an order, from samples along an axis. The few nodes at each end are less exact.
 
     They come from the interpolant of full order, so the error of the lower one averages to zero over each cell.
+    The samples are continued past their ends with the same slope, since a kink there would ring far into the table.
     """
-    count = samples.shape[axis]
+    count = samples.shape[axis] + 2 * _CONTINUED
 
     def banded(taps: Floats, below: int) -> Floats:
         matrix = np.zeros((count, count))
@@ -116,4 +120,6 @@ def interpolating(samples: Floats, axis: int, order: int) -> Floats:
 
     smoothing = banded(np.array(smoothing_stencil(order))[[3, 2, 1, 0, 1, 2, 3]], 3)
     matrix = smoothing @ np.linalg.inv(banded(_POLYNOMIALS[-1, 0, 0], BELOW))
+    continued = np.pad(np.eye(samples.shape[axis]), ((_CONTINUED,) * 2, (0, 0)), mode="reflect", reflect_type="odd")
+    matrix = matrix[_CONTINUED:-_CONTINUED] @ continued
     return np.moveaxis(np.tensordot(matrix, samples, (1, axis)), 0, axis)

@@ -1,14 +1,14 @@
 """The nodes in μ and ω at which a kernel is tabulated, and the few functions on them that span it.
 
 In go samples of the kernel at the nodes, and the nodes at which a system has its η. Out comes a table of channels, and
-the way to express any other function of μ and ω in them.
+the way to express any other function of μ and ω in them. The cost of a sum grows with the number of channels, so they
+are made accurate only where real densities have weight.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import qr
-from scipy.ndimage import gaussian_filter
 
 from ..._model.fields import LocalFields
 from ..._model.parameters import Parameters
@@ -80,15 +80,13 @@ class Table:
         """μ and ω of two sets of nodes, as the kernels take them."""
         return self.mu[rows], self.omega[rows], self.mu[columns], self.omega[columns]
 
-    def occupied(self, points: TypicalPoints, members: Floats | float = 1.0, blur: float = 0.0) -> Nodes:
-        """The nodes nearest to some points. `members` says how much each of them counts, and `blur` is in nodes."""
+    def occupied(self, points: TypicalPoints, members: Floats | float = 1.0) -> Nodes:
+        """The nodes nearest to some points. `members` says how much each of them counts."""
         row, column = (
             np.clip(np.rint((np.log(values) - limits[0]) / STEP), 0, size - 1).astype(int)
             for values, limits, size in zip((points.mu, points.omega), (LN_MU, LN_OMEGA), self._shape, strict=True)
         )
         shares = np.bincount(row * self._shape[1] + column, members * points.shares, len(self.mu))
-        if blur:
-            shares = gaussian_filter(shares.reshape(self._shape), blur).ravel()
         indices = np.flatnonzero(shares > _SMALLEST_SHARE)
         return Nodes(indices, np.sqrt(shares[indices]))
 

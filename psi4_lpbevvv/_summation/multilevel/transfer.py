@@ -3,9 +3,12 @@
 In go runs of points with their fields, and their charges are added to the mesh. On the way back, the mesh's
 potentials go in, and those of the fields, or the forces on the points, come out.
 
-A thread takes one run at a time and works on a private *slab* of the nodes around it. A slab is (group, x, y, z,
-channel), with groups of as many channels as make the nodes that a point touches along z one line of 32 doubles.
-A point is then 64 operations on lines for four sharp channels, and 16 for eight rough ones.
+A thread takes one run at a time and works on a private copy of the nodes around it, called a *slab*. That stays in
+its cache, and needs a lock only when it is added to the mesh.
+
+The slab is laid out for vector instructions, as (group, x, y, z, channel). A point touches 8 nodes along z in a sharp
+channel and 4 in a rough one. Sharp channels therefore come in groups of 4 and rough ones in groups of 8, so that either
+way those nodes make one *line* of 32 doubles, which is updated at once.
 """
 
 from typing import Any, NamedTuple
@@ -137,23 +140,22 @@ def _exchange(slab: _Slab, target: Target, patch: int, locks: Ints) -> None:
     values, mesh, group = slab.values, target.values, LINE // slab.order
     inset = (ORDER - slab.order) // 2  # Splines of a lower order start that much further in.
     x0, y0, z0 = slab.low[0] + inset - box[0, 0], slab.low[1] + inset - box[0, 1], slab.low[2] + inset - box[0, 2]
+    side_y, side_z = box[1, 1] - box[0, 1], box[1, 2] - box[0, 2]
     for x in range(nx):
         for y in range(ny):
-            row = target.level.first_node[patch] + ((x0 + x) * (box[1, 1] - box[0, 1]) + y0 + y) * (
-                box[1, 2] - box[0, 2]
-            )
+            row = target.level.first_node[patch] + ((x0 + x) * side_y + y0 + y) * side_z
             if len(locks):
                 acquire(locks, row)
             for z in range(nz):
                 there = (row + z0 + z) * width + target.first_channel + slab.first_channel
-                for g in range(slab.groups):
-                    here = (((g * nx + x) * ny + y) * nz + z) * group
-                    for c in range(0, group, 4):
+                for index in range(slab.groups):
+                    here = (((index * nx + x) * ny + y) * nz + z) * group
+                    for channel in range(0, group, 4):
                         if len(locks):
-                            total = add_scaled(load(mesh, there + c, 4), 1.0, load(values, here + c, 4))
-                            store(mesh, there + c, total)
+                            total = add_scaled(load(mesh, there + channel, 4), 1.0, load(values, here + channel, 4))
+                            store(mesh, there + channel, total)
                         else:
-                            store(values, here + c, load(mesh, there + c, 4))
+                            store(values, here + channel, load(mesh, there + channel, 4))
                     there += group
             if len(locks):
                 release(locks, row)

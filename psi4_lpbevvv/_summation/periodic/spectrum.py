@@ -18,8 +18,7 @@ from ..multilevel.table import Table, TypicalPoints
 
 _LONGEST_WAVE, _SHORTEST_WAVE = 0.05, 60.0  # As G. The knots are even below the first, and geometric beyond.
 _KNOTS = 128  # At a tolerance of 1e-7.
-_BLUR = 0.7  # The uniform gas lies at the edge of what occurs, and splines look past it.
-_CUT = 10.0  # The smallest singular value of a channel, in units of the tolerance.
+_CUT = 3.0  # The smallest singular value of a channel, in units of the tolerance.
 
 
 class Spectrum(NamedTuple):
@@ -33,7 +32,7 @@ class Spectrum(NamedTuple):
 @lru_cache(maxsize=4)
 def spectrum(kernel: str, b: float, c: float, tolerance: float) -> Spectrum:
     table = Table(kernel)
-    nodes = table.occupied(TypicalPoints.of(Parameters(kernel, b, c), solid=True), blur=_BLUR)
+    nodes = table.occupied(TypicalPoints.of(Parameters(kernel, b, c), solid=True))
     samples = []
     for i, wave_number in enumerate((0.0, *np.geomspace(0.1, 8.0, 11))):
         some = nodes.every(1 + len(nodes.indices) // 60, i)

@@ -1,0 +1,76 @@
+"""The one door to the package's private parts, for the scripts in this folder. Nothing here is promised to users.
+
+A test holds benchmarks/ and paper/ to it, so that a change inside the package has only this file to mend.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from psi4_lpbevvv._grid import partition
+from psi4_lpbevvv._grid.atomic import radial_rule
+from psi4_lpbevvv._grid.blocks import BLOCK, bounding_boxes
+from psi4_lpbevvv._precompile import steps as compile_steps
+from psi4_lpbevvv._psi4 import methods, products, refusals
+from psi4_lpbevvv._psi4.assembly import Assembly
+from psi4_lpbevvv._psi4.hook import hook_of
+from psi4_lpbevvv._psi4.response import ResponseHook
+from psi4_lpbevvv._psi4.rotations import Rotations
+from psi4_lpbevvv._psi4.subspace import lowest_eigenpairs
+from psi4_lpbevvv._psi4.versions import has_modern_response
+from psi4_lpbevvv._summation.multilevel import pairs, separable
+from psi4_lpbevvv._support.threads import Team
+from psi4_lpbevvv._term import Build, NonlocalTerm, Stopwatch
+
+__all__ = [
+    "Assembly",
+    "Build",
+    "NonlocalTerm",
+    "Rotations",
+    "Stopwatch",
+    "Team",
+    "has_modern_response",
+    "lowest_eigenpairs",
+    "radial_rule",
+]
+
+# Functions to time, each as its owner and its name.
+TERM_IN_RESPONSE = ResponseHook, "_add_term"
+SECOND_EXCHANGE_BUILD = products, "_coulomb_and_exchange"
+
+
+def compile_kernels() -> None:
+    """Load or compile everything, so that no timing includes it."""
+    for step in compile_steps().values():
+        step()
+
+
+def forget_kernels() -> None:
+    """Have the next job expand its kernel again, as the first of a process does."""
+    pairs.expansion.cache_clear()
+    separable.expansion.cache_clear()
+
+
+def assembly(method: str, basis: Any) -> Assembly:
+    """The small parts of a method's term, under Psi4's present options."""
+    found = methods.METHODS[method]
+    return Assembly(found, refusals.checked_settings(found), basis)
+
+
+def term_of(wavefunction: Any) -> NonlocalTerm:
+    return hook_of(wavefunction)._ready_term()
+
+
+def stopwatch_of(wavefunction: Any) -> Stopwatch:
+    return hook_of(wavefunction)._assembly.stopwatch
+
+
+def density_on_grid(term: NonlocalTerm, matrix: np.ndarray) -> np.ndarray:
+    return term._orbitals.density(matrix)
+
+
+def becke_shares(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """The share of the first of some atoms of one size, at points given as (3, point)."""
+    blocks = np.pad(points, ((0, 0), (0, -points.shape[1] % BLOCK)), mode="edge")
+    grid = partition.OwnedPoints(blocks, bounding_boxes(blocks, Team(1)), np.zeros(blocks.shape[1], dtype=np.int64))
+    return partition.shares(grid, partition.Atoms(centres, np.ones(len(centres)), np.inf), Team(1))[: points.shape[1]]

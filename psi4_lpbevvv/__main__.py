@@ -1,0 +1,29 @@
+"""The command line: `python -m psi4_lpbevvv compile`."""
+
+import argparse
+import sys
+from time import perf_counter
+
+from . import _precompile
+from ._support import jit
+
+
+def _main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m psi4_lpbevvv", description="Fast nonlocal functionals.")
+    commands = parser.add_subparsers(dest="command", required=True)
+    commands.add_parser("compile", help="compile all kernels into the cache, so that no job has to")
+    parser.parse_args()
+    folder = jit.cache_folder()
+    if folder is None:
+        sys.exit("error: no folder can hold the compiled kernels. Set NUMBA_CACHE_DIR to one that you may write to.")
+    jit.announcers.clear()
+    for name, step in _precompile.steps().items():
+        print(f"Compiling {name} ...", end="", flush=True)
+        start = perf_counter()
+        step()
+        print(f" {perf_counter() - start:.0f} s")
+    print(f"The kernels are under {folder}.")
+
+
+if __name__ == "__main__":
+    _main()

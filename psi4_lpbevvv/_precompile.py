@@ -1,0 +1,70 @@
+"""Compiling every kernel ahead of the first job, by running each kind of job on a toy molecule. It needs no host."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ._arrays import nonlocal_correlation
+from ._grid.fitted import CoulombFit
+from ._grid.molecular import AtomicGrid, Frame, MolecularGrid
+from ._integrals.shells import Basis, Shell
+from ._model.parameters import Parameters
+from ._periodic import periodic_correlation
+from ._plan import Plan, Request
+from ._summation import DEFAULT_TOLERANCE
+from ._support.threads import Team
+from ._term import Quadrature, Stopwatch
+
+_CENTRES = np.array([[0.0, 0.0, 0.0], [0.3, 0.5, 2.0]])
+_BASIS = Basis(_CENTRES, [[Shell.primitive(0, 20.0), Shell.primitive(0, 0.5), Shell.primitive(1, 0.8)]] * 2)
+_MEMORY = 2**30
+_POINTS = 5000  # On each atom: enough to take the paths of a real grid.
+
+
+class _ToyHost:
+    def quadrature(self, fitted: bool, every_point: bool) -> Quadrature:
+        cloud = AtomicGrid(np.random.default_rng(0).normal(size=(3, _POINTS)) ** 3 / 3.0, np.full(_POINTS, 0.01), 1.0)
+        grid = MolecularGrid(Frame(_CENTRES, np.ones(2), np.eye(3)), [cloud, cloud], Team(1), np.inf)
+        return Quadrature(grid.grid, grid.nuclear_forces, False, "toy", grid.nominal_size)
+
+    def fitting_basis(self) -> Basis:
+        return _BASIS
+
+
+def steps() -> dict[str, Callable[[], None]]:
+    """What to run, each under a name for the user."""
+    return {
+        "density fitting": partial(_molecule, "vvv", "df"),
+        "fmm, separable kernels": partial(_molecule, "vvv", "fmm"),
+        "fmm, the other kernels": partial(_molecule, "vv10", "fmm"),
+        "direct sum, separable kernels": partial(_molecule, "vvv", "direct"),
+        "direct sum, the other kernels": partial(_molecule, "vv10", "direct"),
+        "the fitted density": _fitted_density,
+        "arrays and solids": _arrays,
+    }
+
+
+def _plan(kernel: str, algorithm: str, fit: CoulombFit | None = None) -> Plan:
+    return Plan(Request(Parameters(kernel), algorithm, DEFAULT_TOLERANCE, fit), _BASIS, _ToyHost(), _MEMORY, Team(1))
+
+
+def _molecule(kernel: str, algorithm: str) -> None:
+    term, matrix = _plan(kernel, algorithm).term(Team(1), Stopwatch()), np.eye(_BASIS.size)
+    term.build(matrix)
+    term.gradient(matrix)
+    term.response(matrix, np.array([matrix, matrix]))
+
+
+def _fitted_density() -> None:
+    size = _BASIS.size
+    fit = CoulombFit(_BASIS, lambda: (np.eye(size), np.eye(size, size * size)))
+    _plan("vvv", "df", fit).term(Team(1), Stopwatch()).build(np.eye(size))
+
+
+def _arrays() -> None:
+    rho = np.full((8, 8, 8), 0.1)
+    points, flat = 0.5 * np.indices(rho.shape).reshape(3, -1).T, rho.ravel()
+    for kernel in ("vvv", "rvv10"):
+        periodic_correlation(4.0 * np.eye(3), rho, rho, kernel)
+        nonlocal_correlation(points, flat, flat, flat, kernel, "fmm", delta_rho=flat, delta_sigma=flat)
