@@ -61,7 +61,8 @@ def test_fock_matrix_is_the_derivative_of_the_energy(algorithm, kernel):
 def test_gradient_is_the_derivative_of_the_energy_with_the_grid_moving(algorithm, kernel):
     matrix, move, on_grid = density_matrix(), np.random.default_rng(3).normal(size=CENTRES.shape), kernel == "vv10"
     gradient = term(algorithm, kernel, on_grid=on_grid).gradient(matrix)
-    expected = slope(lambda t: term(algorithm, kernel, CENTRES + t * move, on_grid).build(matrix).energy, 2e-4)
+    # The energy steps by some 1e-11 Eh where a point crosses a cut-off. No point does within so short a move.
+    expected = slope(lambda t: term(algorithm, kernel, CENTRES + t * move, on_grid).build(matrix).energy, 1e-5)
     assert np.vdot(gradient, move) == pytest.approx(expected, abs=1e-7)
     assert np.abs(gradient.sum(axis=0)).max() < (1e-6 if algorithm == "fmm" else 1e-9)  # The mesh stays put.
 
