@@ -1,5 +1,7 @@
 """LPBEVVV_DENSITY fitted."""
 
+import re
+
 import numpy as np
 import psi4
 import pytest
@@ -61,7 +63,7 @@ def test_it_differs_a_little_from_the_default_and_says_so(method):
     exact = energy(method, WATER, basis="def2-svp", scf_type="df")
     assert "= EXACT" in output()
     assert 1e-7 < abs(energy(method, WATER, basis="def2-svp", scf_type="df", **FITTED) - exact) < 1e-4
-    assert "= FITTED TO DEF2-SVP-JKFIT" in output()
+    assert re.search("= FITTED TO DEF2-(SVP|UNIVERSAL)-JKFIT", output())  # Psi4's versions name it differently.
 
 
 def test_gradient_takes_finite_differences_and_says_so():
