@@ -250,7 +250,7 @@ def _run(case, suffix, effort):
     settings = [SETTINGS[name] for name in case]
     job = Job(**{key: value for setting in settings for key, value in setting.job.items()})
     psi4.core.clean_options()
-    job.molecule()
+    _kept = job.molecule()  # Psi4 puts the input's frame on this Python object, and external potentials need it.
     usual = {} if has_analytic_derivative(case) else COARSE_GRID
     grid = {"usual": usual, "refined": FINE_GRID, "brief": BRIEF}[effort]
     psi4.set_options(BASE | grid | {key: value for setting in settings for key, value in setting.options.items()})

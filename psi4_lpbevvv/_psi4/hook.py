@@ -9,6 +9,7 @@ from psi4 import ValidationError, core
 
 from .._sparing import SparingBuilds
 from .._support.arrays import Floats
+from .._support.memory import return_freed_memory
 from .._term import NonlocalTerm
 from . import analytic, report, stability, versions
 from .assembly import Assembly
@@ -49,7 +50,9 @@ class ScfHook:
 
     def release(self) -> None:
         """Free the large arrays, since users keep wavefunctions. They are rebuilt if they are needed again."""
-        self._term = self._builds = self._converged = None
+        held, self._term, self._builds, self._converged = self._term is not None, None, None, None
+        if held:
+            return_freed_memory()
 
     @classmethod
     def release_latest(cls) -> None:

@@ -1,5 +1,6 @@
-"""How much memory this process can still take."""
+"""How much memory this process can still take, and giving back what it has freed."""
 
+import ctypes
 import math
 import os
 import resource
@@ -25,6 +26,12 @@ def available_bytes() -> float:
     with suppress(OSError, KeyError, ValueError):  # A group without a limit says "max".
         limits.append(int((_GROUP / "memory.max").read_text()) - _figures(_GROUP / "memory.stat")["anon"])
     return max(min(limits), 0)
+
+
+def return_freed_memory() -> None:
+    """glibc keeps freed blocks of a moderate size, and they would add to the peak of the host's next large one."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 def _figures(path: Path) -> dict[str, int]:
