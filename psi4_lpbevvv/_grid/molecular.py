@@ -17,7 +17,7 @@ from .blocks import Grid, blocked, bounding_boxes, in_blocks
 _REACHES = 9.0, 16.0  # Of the local partition, in bohr: among small atoms, and among large ones.
 LARGEST_BECKE = 50
 """Up to this many atoms, the partition is Becke's own."""
-_SMALLEST_SHARE = 1e-7
+_SMALLEST_SHARE = 1e-9  # As a point drops out beside another nucleus, the energy steps by a tenth of this.
 _DEGENERACY = 0.01  # Of the largest second moment of charge.
 _POINTS_PER_TASK = 1 << 14
 

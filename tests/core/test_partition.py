@@ -88,3 +88,14 @@ def test_local_partition_integrates_as_well_as_beckes():
         errors.append(grid.weights @ gaussians / (len(centres) * np.pi**1.5) - 1)
     assert abs(errors[0]) < 1e-3
     assert 0 < abs(errors[1] - errors[0]) < 1e-5
+
+
+def test_dropped_points_leave_no_steps_along_a_bond():
+    """A Hessian from differences of energies multiplies such a step by 40,000."""
+
+    def electrons(length):
+        grid = molecular_grid(np.array([[0.0, 0.0, 0.0], [0.1, 0.2, length]]), radial=20, degree=9, turned=False).grid
+        return grid.weights @ (30.0 * np.exp(-6.0 * (grid.points**2).sum(axis=0)))
+
+    scan = [electrons(length) for length in np.linspace(1.7, 2.0, 301)]
+    assert np.abs(np.diff(scan, 4)).max() < 3e-8
