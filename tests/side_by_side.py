@@ -254,6 +254,8 @@ def _run(case, suffix, effort):
     usual = {} if has_analytic_derivative(case) else COARSE_GRID
     grid = {"usual": usual, "refined": FINE_GRID, "brief": BRIEF}[effort]
     psi4.set_options(BASE | grid | {key: value for setting in settings for key, value in setting.options.items()})
+    if job.driver == "hessian" and "post-SCF" in case:
+        psi4.set_options({"d_convergence": 1e-11})  # NAME's energy is then of first order in the SCF's error.
     arguments = {key: value for setting in settings for key, value in setting.set_up().items()}
     if isinstance(job.functional, dict):
         name, arguments["dft_functional"] = "scf", {**job.functional, "name": "mine" + suffix}

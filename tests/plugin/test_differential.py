@@ -25,6 +25,7 @@ BEFORE_REFINING = {"gradient": 2e-3, "hessian": 1e-2}
 ON_SG1 = {"gradient": 3e-4, "hessian": 2e-3}
 # A part of our message, and the words for it in the docs' table of refusals.
 REFUSALS = {"has no ROHF form": "ROHF", "the named grid": "SG0", "natural orbitals to": "SAVE_UHF_NOS"}
+SOLVENTS = {"PCM", "ddx", "PE"}
 
 
 @pytest.fixture(autouse=True)
@@ -40,6 +41,8 @@ def load_kernels_and_units():
 
 @cache
 def disagreements(case, refined=False):
+    if "post-SCF" in case and SOLVENTS & set(case):  # NAME loses the solvent's energy; that pair has a test below.
+        return [found for left_out in ({"post-SCF"}, SOLVENTS) for found in disagreements(without(case, left_out))]
     effort = "refined" if refined else "usual"
     theirs = outcome(case, "", effort)
     ours = outcome(case, "-fast", "brief" if theirs.error else effort)
@@ -65,6 +68,10 @@ def disagreements(case, refined=False):
     return [f"{case}: {key} is off by {error:.1e}" for key, error in wrong.items()]
 
 
+def without(case, names):
+    return tuple(name for name in case if name not in names)
+
+
 def parts(case):
     """Smaller cases that hold the same pairs."""
     if len(case) <= 2:
@@ -72,7 +79,7 @@ def parts(case):
     suspects = [name for name in case if fails_alone(name)]
     if not suspects:
         return pairs(case)
-    rest = tuple(name for name in case if name not in suspects)
+    rest = without(case, suspects)
     return [rest] * (len(rest) > 1) + [pair for pair in pairs(case) if set(pair) & set(suspects)]
 
 
@@ -86,6 +93,14 @@ def fails_alone(name):
 )
 def test_name_fast_does_what_name_does(case):
     assert disagreements(case) == []
+
+
+@pytest.mark.parametrize("solvent", sorted(SOLVENTS & SETTINGS.keys()))
+def test_post_scf_energy_keeps_the_solvent(solvent):
+    """Psi4 returns NAME's energy without the solvent's part, but prints the whole."""
+    theirs, ours = (outcome(("energy", "post-SCF", solvent), suffix) for suffix in ("", "-fast"))
+    printed = float(re.findall(r"Total Energy = +(\S+)", theirs.output)[-1])
+    assert ours.numbers["energy"] == pytest.approx(printed, abs=1e-6)
 
 
 def test_cases_cover_every_pair():
