@@ -1,6 +1,6 @@
 """ωB97M-V in PySCF: fast(mf) beside PySCF's own term, and beside the same job with no nonlocal term.
 
-    .venv/bin/python benchmarks/pyscf_host.py [build] [JOB ...]      # 30 minutes
+    .venv/bin/python benchmarks/pyscf_host.py [build] [JOB ...]      # 20 minutes
 
 The build is on the benzene dimer. The jobs are energy, gradient, tda and hessian, each on the largest of our dimers
 on which PySCF's own finishes in a few minutes; JOB=S22 NUMBER picks another. All use def2-SVP, density fitting and
@@ -9,6 +9,7 @@ PySCF's default grids.
 
 import sys
 from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import Any
 
 from _common import THREADS, print_table, timed
@@ -18,10 +19,10 @@ from pyscf import dft, gto, lib
 from psi4_lpbevvv.pyscf import fast
 
 JOBS: dict[str, tuple[int, Callable[[Any], object]]] = {
-    "energy": (9, lambda mf: mf.kernel()),
-    "gradient": (9, lambda mf: mf.run().Gradients().kernel()),
-    "tda": (2, lambda mf: mf.run().TDA().set(exclude_nlc=False, nstates=3).kernel()),
-    "hessian": (2, lambda mf: mf.run().Hessian().kernel()),
+    "energy": (9, lambda _: None),
+    "gradient": (9, lambda mf: mf.Gradients().kernel()),
+    "tda": (2, lambda mf: mf.TDA().set(exclude_nlc=False, nstates=3).kernel()),
+    "hessian": (2, lambda mf: mf.Hessian().kernel()),
 }
 
 
@@ -56,12 +57,17 @@ def build() -> None:
     )
 
 
+@cache
+def converged(number: int) -> list[tuple[float, Any]]:
+    """The seconds and the result of the SCF: with our term, with none, and with PySCF's."""
+    return [timed(mf.run) for mf in (fast(stock(number)), stock(number).set(nlc=False), stock(number))]
+
+
 def jobs(wanted: list[str]) -> Iterator[tuple[object, ...]]:
     for word in wanted:
         name, _, chosen = word.partition("=")
         number, job = int(chosen or JOBS[name][0]), JOBS[name][1]
-        kinds = fast(stock(number)), stock(number).set(nlc=False), stock(number)
-        ours, plain, theirs = (timed(lambda mf=mf, job=job: job(mf))[0] for mf in kinds)
+        ours, plain, theirs = (scf + timed(partial(job, mf))[0] for scf, mf in converged(number))
         yield (
             name,
             number,

@@ -1,4 +1,4 @@
-"""wb97m-v-fast beside Psi4's wb97m-v: a gradient on a small dimer, and the whole job on the benzene dimer.
+"""wb97m-v-fast beside Psi4's wb97m-v: a gradient on a small dimer, and the energy of a larger complex.
 
 .venv/bin/python benchmarks/wb97m_v.py
 """
@@ -16,7 +16,7 @@ HF_DIMER = "F 0 0 0\nH 0.92 0.1 0\n--\nF 2.73 0 0\nH 3.1 0.85 0"
 def rows() -> Iterator[tuple[str, ...]]:
     for name, geometry, driver in (
         ("(HF)₂ gradient; Psi4's by finite differences", HF_DIMER, psi4.gradient),
-        ("benzene dimer energy", s22(11), psi4.energy),
+        ("benzene–water energy", s22(17), psi4.energy),
     ):
         results = []
         for method in ("wb97m-v-fast", "wb97m-v"):

@@ -148,7 +148,7 @@ _FACTORS = {
         "Becke": Setting({"dft_nuclear_scheme": "becke", "dft_radial_scheme": "mura"}),
         "Stratmann": Setting({"dft_nuclear_scheme": "stratmann"}, analytic=False),
         "SG0": Setting({"dft_grid_name": "sg0"}, analytic=False),
-        "SG1": Setting({"dft_grid_name": "sg1"}),
+        "SG1": Setting({"dft_grid_name": "sg1"}, analytic=False),
         "pruned": Setting({"dft_pruning_scheme": "p_slater", "dft_basis_tolerance": 1e-9}, analytic=False),
         "robust pruning": _if_known({"dft_pruning_scheme": "robust", "dft_weights_tolerance": 1e-14}),
         "density cutoff": Setting({"dft_vv10_rho_cutoff": 1e-3}, analytic=False),

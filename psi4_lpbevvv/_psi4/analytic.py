@@ -92,6 +92,8 @@ def obstacle_in_values(method: Method) -> str | None:
         return "Psi4 has no analytic gradient for double hybrids"
     if method.uses_psi4_grid and (cutoff := core.get_option("SCF", "DFT_VV10_RHO_CUTOFF")) > 1e-7:
         return f"the analytic gradient is not known to be right with DFT_VV10_RHO_CUTOFF {cutoff:g}"
+    if method.uses_psi4_grid and core.get_option("SCF", "DFT_GRID_NAME") == "SG1":
+        return "on the grid SG1, Psi4's analytic gradient is up to 1e-4 from its finite differences"
     if _grid_is_fixed_and_coarse():
         scheme = core.get_option("SCF", "DFT_NUCLEAR_SCHEME")
         return f"with DFT_NUCLEAR_SCHEME {scheme} the analytic gradient needs a VV10 grid of at least 50 x 146"

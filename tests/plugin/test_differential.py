@@ -20,9 +20,8 @@ CASES = covering_cases(SEED)
 SAMPLE = random.Random(SEED).sample(CASES, SAMPLE_SIZE)
 TOLERANCES = {"energy": 1e-6, "term": 1e-6, "charges": 1e-5, "gradient": 1e-5, "hessian": 2e-4, "iterations": 2}
 # Psi4's analytic gradient holds the semilocal grid fixed. That error vanishes on a fine grid, and a missing term does
-# not. SG1 cannot be refined, and for plain B3LYP it gives errors of up to 1e-4.
+# not.
 BEFORE_REFINING = {"gradient": 2e-3, "hessian": 1e-2}
-ON_SG1 = {"gradient": 3e-4, "hessian": 2e-3}
 # A part of our message, and the words for it in the docs' table of refusals.
 REFUSALS = {"has no ROHF form": "ROHF", "the named grid": "SG0", "natural orbitals to": "SAVE_UHF_NOS"}
 SOLVENTS = {"PCM", "ddx", "PE"}
@@ -55,9 +54,8 @@ def disagreements(case, refined=False):
     if ours.error:
         listed = "psi4_lpbevvv" in ours.error and any(words in ours.error for words in REFUSALS)
         return [] if listed and "iter " not in ours.output else [f"{case}: {ours.error}"]
-    tolerances = TOLERANCES | (ON_SG1 if "SG1" in case else {})
     errors = {key: np.abs(theirs.numbers[key] - value).max() for key, value in ours.numbers.items()}
-    wrong = {key: error for key, error in errors.items() if not error < tolerances[key]}
+    wrong = {key: error for key, error in errors.items() if not error < TOLERANCES[key]}
     derivative = {"gradient", "hessian"} & errors.keys()
     analytic = "Nonlocal Gradient" in ours.output and "will take finite differences" not in ours.output
     if analytic and wrong and not refined and all(wrong[key] < BEFORE_REFINING.get(key, 0) for key in wrong):
