@@ -1,15 +1,14 @@
 """ωB97M-V in PySCF: fast(mf) beside PySCF's own term, and beside the same job with no nonlocal term.
 
-    .venv/bin/python benchmarks/pyscf_host.py [build] [JOB ...]      # 20 minutes
+    .venv/bin/python benchmarks/pyscf_host.py [--parts PART ...] [--complex 2] [--ours-only]      # 15 minutes
 
-The build is on the benzene dimer. The jobs are energy, gradient, tda and hessian, each on the largest of our dimers
-on which PySCF's own finishes in a few minutes; JOB=S22 NUMBER picks another. All use def2-SVP, density fitting and
-PySCF's default grids.
+The build is on the benzene dimer, and the jobs are on the water dimer unless another of S22 is named. On a larger one,
+PySCF's own term takes hours, and --ours-only leaves it out. All use def2-SVP, density fitting and the default grids.
 """
 
-import sys
+import argparse
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 from _common import THREADS, print_table, timed
@@ -18,11 +17,11 @@ from pyscf import dft, gto, lib
 
 from psi4_lpbevvv.pyscf import fast
 
-JOBS: dict[str, tuple[int, Callable[[Any], object]]] = {
-    "energy": (9, lambda _: None),
-    "gradient": (9, lambda mf: mf.Gradients().kernel()),
-    "tda": (2, lambda mf: mf.TDA().set(exclude_nlc=False, nstates=3).kernel()),
-    "hessian": (2, lambda mf: mf.Hessian().kernel()),
+AFTER_THE_SCF: dict[str, Callable[[Any], object]] = {
+    "energy": lambda _: None,
+    "gradient": lambda mf: mf.Gradients().kernel(),
+    "tda": lambda mf: mf.TDA().set(exclude_nlc=False, nstates=3).kernel(),
+    "hessian": lambda mf: mf.Hessian().kernel(),
 }
 
 
@@ -57,35 +56,29 @@ def build() -> None:
     )
 
 
-@cache
-def converged(number: int) -> list[tuple[float, Any]]:
-    """The seconds and the result of the SCF: with our term, with none, and with PySCF's."""
-    return [timed(mf.run) for mf in (fast(stock(number)), stock(number).set(nlc=False), stock(number))]
-
-
-def jobs(wanted: list[str]) -> Iterator[tuple[object, ...]]:
-    for word in wanted:
-        name, _, chosen = word.partition("=")
-        number, job = int(chosen or JOBS[name][0]), JOBS[name][1]
-        ours, plain, theirs = (scf + timed(partial(job, mf))[0] for scf, mf in converged(number))
-        yield (
-            name,
-            number,
-            f"{plain:.3g} s",
-            f"{ours:.3g} s",
-            f"{ours / plain:.2f}",
-            f"{theirs:.3g} s",
-            f"{theirs / plain:.1f}",
-        )
+def jobs(names: list[str], number: int, ours_only: bool) -> Iterator[list[str]]:
+    kinds = [stock(number).set(nlc=False), fast(stock(number)), stock(number)][: 3 - ours_only]
+    converged = [timed(mf.run) for mf in kinds]
+    for name in names:
+        plain, *others = (scf + timed(partial(AFTER_THE_SCF[name], mf))[0] for scf, mf in converged)
+        yield [name, f"{plain:.3g} s", *(f"{seconds:.3g} s, {seconds / plain:.2f}" for seconds in others)]
 
 
 if __name__ == "__main__":
+    parts = ["build", *AFTER_THE_SCF]
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--complex", type=int, default=2, help="the number in S22")
+    parser.add_argument("--ours-only", action="store_true")
+    arguments = parser.parse_args()
     lib.num_threads(THREADS)
     warm = fast(dft.RKS(gto.M(atom="Ne 0 0 0", basis="6-31g", verbose=0), xc="wb97m-v"), algorithm="fmm").run()
     warm.Gradients().kernel()
     warm.gen_response()(warm.make_rdm1())
-    words = sys.argv[1:] or ["build", *JOBS]
-    if "build" in words:
+    if "build" in arguments.parts:
         build()
-    header = ("job", "S22 no.", "no nonlocal term", "ours", "ratio", "PySCF's", "ratio")
-    print_table("Whole jobs", header, jobs([word for word in words if word != "build"]))
+    if names := [part for part in arguments.parts if part != "build"]:
+        header = ("job", "no nonlocal term", "ours, and its ratio", "PySCF's")[: 4 - arguments.ours_only]
+        print_table(
+            f"Whole jobs, S22 no. {arguments.complex}", header, jobs(names, arguments.complex, arguments.ours_only)
+        )

@@ -168,6 +168,7 @@ def test_citation_credits_the_paper():
     assert "2511.04169" in paper["url"]
 
 
+@pytest.mark.long
 def test_wheel_runs_and_caches_when_it_and_the_home_folder_are_read_only(wheel, target):
     # Without this capability root obeys permissions too, and can still reach a Python under its own home.
     as_root = os.geteuid() == 0
@@ -216,6 +217,7 @@ def test_ctest_knows_every_sample(build):
 
 
 @pytest.mark.parametrize("pattern", ["^water-dimer$", pytest.param(".", marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_ctest_passes_and_writes_only_to_the_build_folder(build, pattern):
     before = set(PROJECT.glob("samples/**/*"))
     run("ctest", "--output-on-failure", "--no-tests=error", "--tests-regex", pattern, cwd=build)

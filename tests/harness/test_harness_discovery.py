@@ -36,6 +36,7 @@ def test_qcengine_info_lists_the_program(tmp_path):
     assert "lpbevvv:" in available
 
 
+@pytest.mark.long
 def test_qcengine_run_meets_the_reference(tmp_path):
     sample = PROJECT / "samples" / "qcengine" / "job.json"
     result = json.loads(output_of([*QCENGINE, "run", "lpbevvv", sample, "--ncores", "1"], tmp_path))

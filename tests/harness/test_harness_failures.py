@@ -106,6 +106,7 @@ def test_no_convergence_attaches_the_output(scratch):
     assert "==> Geometry <==" in result.error.extras["stdout"]
 
 
+@pytest.mark.long
 def test_no_convergence_within_finite_differences(scratch):
     request = job(driver="gradient", method="hf", keywords={"maxiter": 2} | arguments(dertype=0))
     assert "iter   2:" in failure(request, scratch, "convergence_error").error_message
@@ -115,6 +116,7 @@ def test_too_little_memory_to_start(scratch):
     assert "memory" in failure(job(), scratch, "resource_error", memory=0.1).error_message
 
 
+@pytest.mark.long
 def test_too_little_memory_for_psi4(scratch):
     request = job(WATER, basis="cc-pvtz", keywords={"scf_mem_safety_factor": 1e-5})
     assert "memory" in failure(request, scratch, "resource_error", memory=0.25).error_message
@@ -163,6 +165,7 @@ def worker_of(parent, scratch):
 @pytest.mark.parametrize(
     ("number", "error_type"), [(signal.SIGKILL, "resource_error"), (signal.SIGSEGV, "random_error")]
 )
+@pytest.mark.long
 def test_killed_worker(number, error_type, scratch):
     with ThreadPoolExecutor() as pool:
         future = pool.submit(failure, ENDLESS, scratch, error_type, retries=0)
@@ -193,6 +196,7 @@ for n in itertools.count():
         pytest.param(signal.SIGKILL, RESTLESS_PSI4.format(fragile=True), id="while Psi4 needs its files"),
     ],
 )
+@pytest.mark.long
 def test_killed_caller_leaves_no_worker_and_no_scratch(number, psi4, scratch, tmp_path, monkeypatch):
     if psi4:
         (tmp_path / "psi4.py").write_text(psi4)
@@ -212,6 +216,7 @@ def test_killed_caller_leaves_no_worker_and_no_scratch(number, psi4, scratch, tm
     wait_for(lambda: has_ended(worker) and not any(scratch.iterdir()), seconds=60)
 
 
+@pytest.mark.long
 def test_task_config_reaches_psi4_and_jobs_do_not_mix(scratch, tmp_path):
     kept = tmp_path / "kept"
     kept.mkdir()

@@ -19,6 +19,7 @@ def specification(driver, basis, keywords):
     return {"program": "lpbevvv", "driver": driver, "model": model, "keywords": keywords}
 
 
+@pytest.mark.long
 def test_geometric_optimises_the_water_dimer(tmp_path, monkeypatch):
     pytest.importorskip("geometric")
     monkeypatch.chdir(tmp_path)
@@ -45,6 +46,7 @@ def test_geometric_optimises_the_water_dimer(tmp_path, monkeypatch):
     assert 4.9 < final.measure([0, 3]) < 5.6  # Still hydrogen-bonded, in bohr.
 
 
+@pytest.mark.long
 def test_qcmanybody_corrects_the_water_trimer(tmp_path, monkeypatch):
     pytest.importorskip("qcmanybody")
     monkeypatch.setenv("QCENGINE_NCORES", "1")  # QCManyBody does not pass a TaskConfig on.

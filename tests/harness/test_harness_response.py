@@ -36,6 +36,7 @@ def test_polarisability_is_a_tensor_in_the_callers_frame():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_sample_job():
     sample = json.loads((PROJECT / "samples/qcengine/polarizability.json").read_text())
     tensor = compute(sample).return_result["dipole_polarizabilities"]
@@ -45,6 +46,7 @@ def test_sample_job():
     assert tensor[0][0] == pytest.approx(-compute(perturbed).return_result["dipole"][0] / 1e-4, rel=5e-5)
 
 
+@pytest.mark.long
 def test_following_an_instability():
     keywords = {"reference": "uks", "stability_analysis": "follow", "solver_n_root": 2, **LIKE_PYSCF}
     result = compute(job(in_angstrom(STRETCHED + "\nsymmetry c1"), method="wb97x-v-fast", keywords=keywords))

@@ -75,6 +75,7 @@ def test_gradient_equals_the_psi4_input(cation_by_input, version):
     assert not result.native_files
 
 
+@pytest.mark.long
 def test_open_shell_gradient_of_a_fast_functional(tmp_path):
     radical = WATER | {"symbols": ["N", "H", "H"]}
     body = molecule_block(radical) + "set reference uks\nanswer = gradient('wb97m-v-fast/6-31g').np.tolist()"
@@ -118,6 +119,7 @@ def test_methods_and_options_equal_the_psi4_input(variants_by_input, name):
     assert result.return_result == pytest.approx(variants_by_input[name], abs=1e-8)
 
 
+@pytest.mark.long
 def test_hessian_is_the_derivative_of_the_gradient_in_the_callers_frame(tmp_path):
     # The gradient is small enough here for Psi4 to project out rotations, and large enough for that to show.
     direction, step = np.array([0.1, -0.5, 0.3, 0.6, 0.2, -0.4]), 2e-3

@@ -25,6 +25,7 @@ def test_energy_and_forces_are_those_of_a_plain_job(method):
     np.testing.assert_allclose(-forces * units.Bohr / units.Hartree, gradient.np, atol=1e-6)
 
 
+@pytest.mark.long
 def test_sample():
     command = [sys.executable, ROOT / "samples/ase/optimize.py"]
     run = subprocess.run(command, capture_output=True, text=True, check=False)

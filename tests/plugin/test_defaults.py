@@ -50,6 +50,7 @@ def error(molecule, basis, radial=110, spherical=590, **options):
 
 
 @pytest.mark.parametrize("name", HARD_TAILS)
+@pytest.mark.long
 def test_hard_tails(name):
     assert abs(error(*HARD_TAILS[name])) < 1e-5
 
@@ -61,6 +62,7 @@ def test_anion_without_a_fit():
 @pytest.mark.parametrize(
     ("number", "basis"), [(2, "6-31+g*"), (8, "6-31g*"), pytest.param(11, "def2-svp", marks=pytest.mark.slow)]
 )
+@pytest.mark.long
 def test_s22_interaction_energies(number, basis):
     errors = [error(s22(number, part), basis, 70, 302, scf_type="df") for part in ("dimer", "monoA-CP", "monoB-CP")]
     assert abs(errors[0]) < 1e-5

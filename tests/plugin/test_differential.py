@@ -89,6 +89,7 @@ def fails_alone(name):
 @pytest.mark.parametrize(
     "case", [pytest.param(case, marks=[] if case in SAMPLE else pytest.mark.slow) for case in CASES], ids=", ".join
 )
+@pytest.mark.long
 def test_name_fast_does_what_name_does(case):
     assert disagreements(case) == []
 

@@ -41,6 +41,7 @@ def test_fast_equals_psi4(name, system):
     ],
     ids=["Psi4's default grid", "fmm", "other schemes", "Stratmann", "named grid", "post-SCF"],
 )
+@pytest.mark.long
 def test_fast_follows_psi4s_grid_options(options):
     agree("pbe-nl", "F 0 0 0\nH 0 0 0.92", **options)
 
@@ -53,6 +54,7 @@ def test_grid_follows_the_nuclei_whatever_the_molecule(scheme, follows):
         assert grids._can_rebuild(molecule, Team(1)) == follows, entry
 
 
+@pytest.mark.long
 def test_benzene_dimer_gets_fmm_in_psi4s_default_memory():
     basis = psi4.core.BasisSet.build(prepare(s22(11)), "BASIS", "def2-svp", quiet=True)
     psi4.core.prepare_options_for_module("SCF")
@@ -62,6 +64,7 @@ def test_benzene_dimer_gets_fmm_in_psi4s_default_memory():
     assert Assembly(method, refusals.checked_settings(method), basis).algorithm == "fmm"
 
 
+@pytest.mark.long
 def test_double_hybrid():
     agree("b2plyp-nl", HYDROGEN, basis="cc-pvdz", scf_type="df", **SMALL_GRID)
 
@@ -115,6 +118,7 @@ def test_rvv10_functionals_are_their_vv10_twins_but_for_the_kernel(name, exchang
 
 @pytest.mark.skipif(not SAMPLE.exists(), reason="this Psi4 ships no samples")
 @pytest.mark.parametrize("suffix", ["", "-fast"])
+@pytest.mark.long
 def test_psi4s_dft_vv10_sample_after_one_of_our_jobs(suffix):
     """The installed sample has lost its comparisons but kept its reference values, so each must turn up."""
     energy("lpbevvv", HYDROGEN)

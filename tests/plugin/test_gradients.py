@@ -27,6 +27,7 @@ def along(move, function, geometry):
 
 
 @pytest.mark.parametrize("name", SYSTEMS)
+@pytest.mark.long
 def test_nonlocal_part_against_finite_differences(name):
     """With b huge the term vanishes, which takes the errors of Psi4's semilocal gradient out of the comparison."""
     geometry, options = SYSTEMS[name]
@@ -72,6 +73,7 @@ def test_post_scf_falls_back_to_finite_differences_and_says_so():
     assert "post-SCF nonlocal term (DFT_VV10_POSTSCF) has no analytic gradient" in output()
 
 
+@pytest.mark.long
 def test_wb97m_v_fast_against_differences_of_psi4s_energy():
     geometry = "F 0 0 0\nH 0.2 0.1 0.9\nHe 1.1 0.4 2.5"
     move, options = direction(geometry), {"dft_radial_points": 99, "dft_spherical_points": 434, **nonlocal_grid(30, 86)}

@@ -72,6 +72,7 @@ def without_point_charges_afterwards():
 
 
 @pytest.mark.parametrize("name", JOBS)
+@pytest.mark.long
 def test_against_psi4s_vv10_and_fit_against_direct(name):
     geometry, options, more = JOBS[name]
 
@@ -160,6 +161,7 @@ def test_wavefunction_is_freed_without_the_garbage_collector():
         gc.enable()
 
 
+@pytest.mark.long
 def test_200_jobs_grow_no_more_than_psi4_does():
     def growth(method, jobs):
         prepare("He", basis="sto-3g", dft_radial_points=20, dft_spherical_points=26, **nonlocal_grid(20, 50))

@@ -50,6 +50,7 @@ def same_with_the_import(text):
     return status, len(energies[0])
 
 
+@pytest.mark.long
 def test_every_driver():
     status, compared = same_with_the_import(EVERY_DRIVER)
     assert status == 0

@@ -79,6 +79,7 @@ def test_as_many_iterations_as_psi4(geometry):
     ids=["small b", "tiny b and large C", "cutoff"],
 )
 @pytest.mark.parametrize("grid", [COARSE, pytest.param({}, marks=pytest.mark.slow)], ids=["coarse", "default"])
+@pytest.mark.long
 def test_unusual_parameters(parameters, grid):
     options = {"e_convergence": 1e-9, "d_convergence": 1e-7, "basis": "def2-svp", **parameters, **grid}
     ours, theirs = (energy(n, "F 0 0 0\nH 0.3 0.4 0.78" + FRAME, **options) for n in ("wb97m-v-fast", "wb97m-v"))
@@ -108,6 +109,7 @@ def test_lda_with_grac():
     assert energy("svwn-fast", HYDROGEN, **options) == pytest.approx(energy("svwn", HYDROGEN, **options), abs=1e-6)
 
 
+@pytest.mark.long
 def test_gradient_with_a_fractional_occupation():
     options = {**DEFAULTS, **COARSE, "basis": "6-31g", "reference": "uks"}
     found = gradient("b3lyp-nl-fast", FLUORIDE, frac_start=2, frac_occ=[5], frac_val=[0.5], **options)
@@ -128,6 +130,7 @@ def test_fitted_and_exact_gradients_agree_without_beta_electrons(geometry):
     np.testing.assert_allclose(gradient("lpbevvv", geometry, **DEFAULTS | {"basis": "6-31g"}), exact, atol=3e-5)
 
 
+@pytest.mark.long
 def test_fitted_gradient_with_auxiliary_functions_beyond_libint():
     if versions.differentiates_integrals(6, True):
         pytest.skip("this Psi4 differentiates the i functions of silver's fitting basis")
@@ -220,6 +223,7 @@ def test_ghost_atom_has_no_ecp(real, guess):
     )
 
 
+@pytest.mark.long
 def test_gradient_with_a_ghost_that_shares_its_element_and_ecp():
     geometry = "Cl 0 0 0\nH 0 0 1.3\n@Cl 0 0 -2.2"
     found = gradient("rvv10", geometry, **DEFAULTS | {"basis": "lanl2dz"}, **COARSE)

@@ -54,6 +54,7 @@ def test_equivalent_monomers_have_the_same_surroundings(entry):
     np.testing.assert_allclose(first, second, atol=1e-4)
 
 
+@pytest.mark.long
 def test_s22_protocol_gives_psi4s_counterpoise_energy():
     dimer, options = "F 0 0 0\nH 0 0 0.92\n--\nH 0.37 0 2.9\nH -0.37 0 2.9", {**CHEAP, "scf_type": "df"}
     found = s22.interaction(dimer, False, options)

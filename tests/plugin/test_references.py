@@ -11,6 +11,7 @@ METHODS = {"vvv": "lpbevvv", "vv10": "lpbevv"}
 
 
 @pytest.mark.parametrize("name", ENERGIES)
+@pytest.mark.long
 def test_direct_total_energies(name):
     case = ENERGIES[name]
     options = {"basis": case["basis"], "lpbevvv_algorithm": "direct", **FINE, **nonlocal_grid(50, 194)}
@@ -19,6 +20,7 @@ def test_direct_total_energies(name):
 
 
 @pytest.mark.parametrize("name", ENERGIES)
+@pytest.mark.long
 def test_default_nonlocal_energies_and_gradients(name):
     case = ENERGIES[name]
     run = gradient if case["with_gradient"] else energy

@@ -88,6 +88,7 @@ def test_polarisability_at_small_b_needs_the_term(method, monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["lpbevvv", "rvv10"])
+@pytest.mark.long
 def test_cphf_of_an_open_shell_equals_finite_fields(method):
     options = {"dft_vv10_b": 1.0, "scf_type": "df", **COARSE}
     state = wavefunction(method, AMIDOGEN + C1, save_jk=True, **options, **TIGHT)
@@ -148,6 +149,7 @@ def whole_spectrum(state):
         pytest.param(WATER, "uks", ["singlets", "triplets"], id="closed as UKS", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.long
 def test_products_give_pyscfs_excitation_energies(geometry, reference, states):
     state = wavefunction("wb97x-v-fast", geometry, reference=reference, save_jk=True, **LIKE_PYSCF, **TIGHT)
     for kind, found in whole_spectrum(state).items():
@@ -162,6 +164,7 @@ def test_products_give_pyscfs_excitation_energies(geometry, reference, states):
     [(WATER, "none", "singlets"), (WATER, "only", "triplets"), (AMIDOGEN, "none", "doublet")],
     ids=["singlets", "triplets", "doublet"],
 )
+@pytest.mark.long
 def test_td_method_gives_pyscfs_excitation_energies(geometry, triplets, states, kind):
     prepare(geometry, tdscf_states=[8], tdscf_triplets=triplets, tdscf_tda=kind == "TDA", **LIKE_PYSCF)
     psi4.energy("td-wb97x-v-fast")
@@ -213,6 +216,7 @@ def test_rotations_with_and_without_blocks_can_follow_each_other():
 
 
 @modern
+@pytest.mark.long
 def test_sample_of_excited_states():
     """It is not called input.dat, since those run on every Psi4."""
     command = [PSI4_COMMAND, ROOT / "samples/excited-states/tddft.dat", "sample.out"]

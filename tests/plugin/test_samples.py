@@ -7,8 +7,14 @@ import pytest
 from psi4_jobs import PSI4_COMMAND
 from references import ROOT
 
+LONG = {"counterpoise-gradient", "frequency", "optimize", "polarizability", "gradient", "water-dimer"}
+SAMPLES = [
+    pytest.param(path, id=path.parent.name, marks=[pytest.mark.long] * (path.parent.name in LONG))
+    for path in sorted(ROOT.glob("samples/*/input.dat"))
+]
 
-@pytest.mark.parametrize("sample", sorted(ROOT.glob("samples/*/input.dat")), ids=lambda path: path.parent.name)
+
+@pytest.mark.parametrize("sample", SAMPLES)
 def test_sample(sample):
     run = subprocess.run([PSI4_COMMAND, sample, "sample.out"], capture_output=True, text=True, check=False)
     assert run.returncode == 0, run.stdout + run.stderr

@@ -140,6 +140,7 @@ def test_excitation_energies(xc, atoms, method, singlet):
 
 
 @pytest.mark.parametrize("xc", ONE_IN_CI)
+@pytest.mark.long
 def test_restricted_hessian(xc):
     ours = fast(stock(xc=xc).density_fit()).run()
     theirs = with_orbitals_of(ours, stock(xc=xc).density_fit())

@@ -82,6 +82,7 @@ def test_gradient_is_the_slope_of_the_energy(algorithm):
 
 
 @pytest.mark.parametrize("method", ["lpbevvv", pytest.param("wb97x-v-fast", marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_unrestricted_hessian_is_the_slope_of_the_gradient(method):
     def make(mol):
         mf = KS(mol, method, b=3.0).set(conv_tol=1e-12)
@@ -135,6 +136,7 @@ def test_stability_has_the_term_and_finds_stretched_hydrogen_unstable(monkeypatc
     assert broken.kernel(broken.make_rdm1(orbitals, broken.mo_occ)) < mf.e_tot - 0.03
 
 
+@pytest.mark.long
 def test_sample_optimises_and_gives_frequencies():
     sample = ROOT / "samples" / "pyscf" / "frequencies.py"
     run = subprocess.run([sys.executable, sample], capture_output=True, text=True, check=False)
