@@ -1,4 +1,4 @@
-"""wb97m-v-fast beside Psi4's wb97m-v: a gradient on a small dimer, and the energy of a larger complex.
+"""wb97m-v-fast beside Psi4's wb97m-v: the gradient of water, and the energy of the ethene dimer.
 
 .venv/bin/python benchmarks/wb97m_v.py
 """
@@ -10,13 +10,13 @@ import psi4
 from _common import print_table, timed
 from _psi4_tools import prepare, s22, start
 
-HF_DIMER = "F 0 0 0\nH 0.92 0.1 0\n--\nF 2.73 0 0\nH 3.1 0.85 0"
+WATER = "O\nH 1 0.96\nH 1 0.96 2 104.5"
 
 
 def rows() -> Iterator[tuple[str, ...]]:
     for name, geometry, driver in (
-        ("(HF)₂ gradient; Psi4's by finite differences", HF_DIMER, psi4.gradient),
-        ("benzene–water energy", s22(17), psi4.energy),
+        ("water gradient; Psi4's by finite differences", WATER, psi4.gradient),
+        ("ethene dimer energy", s22(9), psi4.energy),
     ):
         results = []
         for method in ("wb97m-v-fast", "wb97m-v"):
