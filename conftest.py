@@ -7,4 +7,4 @@ from importlib.util import find_spec
 os.environ.setdefault("KMP_LOCK_KIND", "tas")
 
 # PySCF is optional, and so are its tests and doctests.
-collect_ignore = [] if find_spec("pyscf") else ["psi4_lpbevvv/pyscf", "tests/pyscf_host"]
+collect_ignore = [] if find_spec("pyscf") else ["psi4_lpbevvv/pyscf", "tests/pyscf_host", "tests/pyscf_jobs.py"]

@@ -194,6 +194,7 @@ def test_input_in_a_legacy_encoding_is_refused_with_its_line(clone):
     assert "line 2 has the byte 0xc5. Save it as UTF-8." in done.stderr
 
 
+@pytest.mark.long
 def test_another_psi4_gets_its_own_environment(ready, tmp_path):
     clone, *_ = ready
     before = contents(clone.root / ".venv")

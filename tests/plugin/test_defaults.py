@@ -69,6 +69,7 @@ def test_s22_interaction_energies(number, basis):
     assert abs(errors[0] - errors[1] - errors[2]) < 5e-6
 
 
+@pytest.mark.long
 def test_argon_interaction_energy():
     dimer, atom = (error(f"Ar\n{second} 1 3.85", "aug-cc-pvdz") for second in ("Ar", "@Ar"))
     assert abs(dimer - 2 * atom) < 5e-6

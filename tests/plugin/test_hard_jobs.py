@@ -98,6 +98,7 @@ def test_all_ghost_fragment_adds_only_basis_functions():
 
 
 @pytest.mark.parametrize("algorithm", ["df", "fmm"])
+@pytest.mark.long
 def test_fragments_100_angstrom_apart(algorithm):
     options = {"lpbevvv_algorithm": algorithm, "dft_radial_points": 75, "dft_spherical_points": 302, **TIGHT}
     together = energy("lpbevvv", WATER + "\n--\nNe 0 0 100", **options)

@@ -16,6 +16,7 @@ common, figure1, s22, table1 = map(importlib.import_module, ("_common", "figure1
 sys.path.pop(0)
 
 
+@pytest.mark.long
 def test_helium_dimer(tmp_path):
     wells = table1.Curves("HeHe", table1.Protocol(), common.Cache(tmp_path)).wells(start=5.95)
     # From a prototype on PySCF, with the same functional and basis.

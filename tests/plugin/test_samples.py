@@ -7,7 +7,16 @@ import pytest
 from psi4_jobs import PSI4_COMMAND
 from references import ROOT
 
-LONG = {"counterpoise-gradient", "frequency", "optimize", "polarizability", "gradient", "water-dimer"}
+LONG = {
+    "counterpoise-gradient",
+    "frequency",
+    "optimize",
+    "polarizability",
+    "gradient",
+    "water-dimer",
+    "post-scf",
+    "stability",
+}
 SAMPLES = [
     pytest.param(path, id=path.parent.name, marks=[pytest.mark.long] * (path.parent.name in LONG))
     for path in sorted(ROOT.glob("samples/*/input.dat"))

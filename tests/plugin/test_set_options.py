@@ -37,6 +37,7 @@ def forget_options():
     psi4_lpbevvv.set_options(dict.fromkeys(SETTINGS))
 
 
+@pytest.mark.long
 def test_methods_and_options_work_without_set_read_globals():
     job = json.dumps([HYDROGEN, CHEAP | TIGHT, SETTINGS])
     command = [sys.executable, "-c", WITHOUT_THE_CALL]
