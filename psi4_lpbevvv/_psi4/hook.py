@@ -50,7 +50,8 @@ class ScfHook:
 
     def release(self) -> None:
         """Free the large arrays, since users keep wavefunctions. They are rebuilt if they are needed again."""
-        held, self._term, self._builds, self._converged = self._term is not None, None, None, None
+        held = self._term is not None
+        self._term = self._builds = self._converged = None
         if held:
             return_freed_memory()
 

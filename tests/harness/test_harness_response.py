@@ -36,7 +36,6 @@ def test_polarisability_is_a_tensor_in_the_callers_frame():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_sample_job():
     sample = json.loads((PROJECT / "samples/qcengine/polarizability.json").read_text())
     tensor = compute(sample).return_result["dipole_polarizabilities"]

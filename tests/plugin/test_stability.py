@@ -52,7 +52,6 @@ def test_results_after_following_belong_to_the_broken_solution(method, options):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_gradient_after_following():
     found = gradient("lpbevvv", STRETCHED + C1, reference="uks", stability_analysis="follow", **TIGHT)
     assert found == pytest.approx(gradient("lpbevvv", STRETCHED + C1, **MIXED, **TIGHT), abs=1e-7)
