@@ -1,6 +1,5 @@
 """Settings of a small job, cases that cover every pair of them, and a way to run one without risk to the caller."""
 
-import faulthandler
 import itertools
 import multiprocessing
 import os
@@ -8,7 +7,6 @@ import random
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -204,7 +202,7 @@ def outcome(case, suffix, effort="usual"):
 
     The effort may be "refined", for a fine grid, or "brief", to see only whether the job crashes.
     """
-    context = multiprocessing.get_context("fork" if _survives_a_fork() else "spawn")
+    context = multiprocessing.get_context("fork")  # It saves seconds of imports for each job.
     receiver, sender = context.Pipe(duplex=False)
     with tempfile.TemporaryDirectory() as folder, receiver:
         child = context.Process(target=_report, args=(case, suffix, effort, folder, sender))
@@ -216,21 +214,6 @@ def outcome(case, suffix, effort="usual"):
             return Outcome(error="the process died", crashed=True)
         finally:
             child.join()
-
-
-@cache
-def _survives_a_fork():
-    """A fork saves seconds of imports for each job, but the libraries of some builds crash after one."""
-    child = multiprocessing.get_context("fork").Process(target=_helium)
-    child.start()
-    child.join()
-    return child.exitcode == 0
-
-
-def _helium():
-    faulthandler.disable()
-    psi4.energy("svwn/sto-3g", molecule=psi4.geometry("He"))
-    psi4.core.clean()
 
 
 def _report(case, suffix, effort, folder, sender):

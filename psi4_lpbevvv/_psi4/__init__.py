@@ -14,4 +14,9 @@ def register() -> None:
     options.register()
     seam.install()
     procedures.register()
-    jit.announcers.append(lambda notice: core.print_out(f"\n  {notice}\n"))
+    jit.announcers.append(_announce_in_the_output)
+
+
+def _announce_in_the_output(notice: str) -> None:
+    if core.get_output_file() != "stdout":  # The terminal has had it.
+        core.print_out(f"\n  {notice}\n")

@@ -1,6 +1,8 @@
 """The nonlocal term inside one of Psi4's SCF wavefunctions."""
 
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, ClassVar
 
@@ -11,9 +13,11 @@ from .._sparing import SparingBuilds
 from .._support.arrays import Floats
 from .._support.memory import return_freed_memory
 from .._term import NonlocalTerm
-from . import analytic, report, stability, versions
+from . import analytic, options, report, stability, versions
 from .assembly import Assembly
 from .response import ResponseHook
+
+_SHARE_LEFT_BEHIND = 0.25  # Of the term's memory, once it is released: the grid, BLAS's buffers and gaps in the heap.
 
 
 def hook_of(wavefunction: Any) -> "ScfHook | None":
@@ -54,6 +58,14 @@ class ScfHook:
         self._term = self._builds = self._converged = None
         if held:
             return_freed_memory()
+
+    @contextmanager
+    def making_room(self) -> Iterator[None]:
+        """Psi4's gradient budgets from all the memory that the wavefunction was made with, times a safety factor."""
+        self.release()
+        left = 1.0 - _SHARE_LEFT_BEHIND * min(self._assembly.bytes_needed / core.get_memory(), 1.0)
+        with options.overridden("SCF_MEM_SAFETY_FACTOR", left * core.get_option("SCF", "SCF_MEM_SAFETY_FACTOR")):
+            yield
 
     @classmethod
     def release_latest(cls) -> None:

@@ -82,8 +82,8 @@ def _gradient(original: Callable[..., Any], wavefunction: Any) -> Any:
     if hook is None:
         return original(wavefunction)
     nonlocal_part = hook.gradient()
-    hook.release()  # Psi4's gradient budgets from all the memory.
-    total = original(wavefunction)
+    with hook.making_room():
+        total = original(wavefunction)
     total.add(nonlocal_part)
     core.print_out("\n  -Total Gradient, with the nonlocal term:\n")
     total.print_atom_vector()

@@ -69,3 +69,9 @@ def test_first_job_says_so_once_on_the_terminal_and_in_the_output(tmp_path):
     terminal = python(FIRST_JOB, NUMBA_CACHE_DIR=str(tmp_path / "empty")).stderr
     for text in (terminal, (tmp_path / "first.out").read_text()):
         assert text.count("python -m psi4_lpbevvv compile") == 1
+
+
+def test_job_with_no_output_file_says_so_once(tmp_path):
+    job = FIRST_JOB.replace('psi4.core.set_output_file("first.out", False)', "")
+    run = python(job, NUMBA_CACHE_DIR=str(tmp_path / "empty"))
+    assert (run.stdout + run.stderr).count("python -m psi4_lpbevvv compile") == 1

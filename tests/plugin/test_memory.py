@@ -84,6 +84,12 @@ def test_term_is_built_once_and_gone_before_psi4s_gradient(terms):
     assert calls == [[False]]
 
 
+def test_gradient_leaves_the_safety_factor_as_it_was():
+    gradient("lpbevvv", HYDROGEN, scf_mem_safety_factor=0.6)
+    assert psi4.core.get_option("SCF", "SCF_MEM_SAFETY_FACTOR") == 0.6
+    assert not psi4.core.has_local_option_changed("SCF", "SCF_MEM_SAFETY_FACTOR")
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the unit of ru_maxrss is Linux's")
 @pytest.mark.parametrize(
