@@ -1,15 +1,18 @@
 """ωB97M-V in PySCF: fast(mf) beside PySCF's own term, and beside the same job with no nonlocal term.
 
-    .venv/bin/python benchmarks/pyscf_host.py [--parts PART ...] [--complex 2] [--ours-only]      # 15 minutes
+    .venv/bin/python benchmarks/pyscf_host.py [--parts PART ...] [--complex N] [--minutes 30]      # 90 minutes
 
-The build is on the benzene dimer, and the jobs are on the water dimer unless another of S22 is named. On a larger one,
-PySCF's own term takes hours, and --ours-only leaves it out. All use def2-SVP, density fitting and the default grids.
+The build is on the benzene dimer. Each job is on the largest dimer of S22 on which PySCF's own term takes half an hour
+at most, or else on the water dimer. That term is stopped after so many minutes, and 0 leaves it out. All use def2-SVP,
+density fitting and the default grids.
 """
 
 import argparse
+import math
+import signal
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 from _common import THREADS, print_table, timed
 from _psi4_tools import psi4, s22
@@ -23,6 +26,7 @@ AFTER_THE_SCF: dict[str, Callable[[Any], object]] = {
     "tda": lambda mf: mf.TDA().set(exclude_nlc=False, nstates=3).kernel(),
     "hessian": lambda mf: mf.Hessian().kernel(),
 }
+COMPLEXES = {"energy": 10, "gradient": 10, "tda": 2, "hessian": 2}
 
 
 def stock(number: int) -> Any:
@@ -56,20 +60,48 @@ def build() -> None:
     )
 
 
-def jobs(names: list[str], number: int, ours_only: bool) -> Iterator[list[str]]:
-    kinds = [stock(number).set(nlc=False), fast(stock(number)), stock(number)][: 3 - ours_only]
-    converged = [timed(mf.run) for mf in kinds]
+def _interrupt(*_: object) -> NoReturn:
+    raise TimeoutError
+
+
+def within(seconds: float, function: Callable[[], object]) -> float:
+    """The time that a function takes, or infinity if it had to be stopped."""
+    if seconds <= 0:
+        return math.inf
+    signal.signal(signal.SIGALRM, _interrupt)
+    signal.setitimer(signal.ITIMER_REAL, min(seconds, 1e6))
+    try:
+        return timed(function)[0]
+    except TimeoutError:
+        return math.inf
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+
+
+def whole_jobs(mf: Any, names: list[str], limit: float = math.inf) -> Iterator[float]:
+    """The jobs share one SCF, and each is charged for it."""
+    scf = within(limit, mf.run)
     for name in names:
-        plain, *others = (scf + timed(partial(AFTER_THE_SCF[name], mf))[0] for scf, mf in converged)
-        yield [name, f"{plain:.3g} s", *(f"{seconds:.3g} s, {seconds / plain:.2f}" for seconds in others)]
+        yield scf + within(limit - scf, partial(AFTER_THE_SCF[name], mf))
+
+
+def rows(complexes: dict[str, int], minutes: float) -> Iterator[list[object]]:
+    for number in dict.fromkeys(complexes.values()):
+        names = [name for name in complexes if complexes[name] == number]
+        stock(number).set(nlc=False, max_cycle=1).run()  # The first job of a size pays for the process's growth.
+        without = whole_jobs(stock(number).set(nlc=False), names)
+        ours, theirs = whole_jobs(fast(stock(number)), names), whole_jobs(stock(number), names, 60.0 * minutes)
+        for name, plain, *others in zip(names, without, ours, theirs, strict=True):
+            cells = (f"{time:.4g} s, {time / plain:.2f}" if time < math.inf else "stopped" for time in others)
+            yield [name, number, f"{plain:.4g} s", *cells]
 
 
 if __name__ == "__main__":
     parts = ["build", *AFTER_THE_SCF]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--complex", type=int, default=2, help="the number in S22")
-    parser.add_argument("--ours-only", action="store_true")
+    parser.add_argument("--complex", type=int, help="the number in S22 of another dimer for the jobs")
+    parser.add_argument("--minutes", type=float, default=30.0, help="for each job with PySCF's own term")
     arguments = parser.parse_args()
     lib.num_threads(THREADS)
     warm = fast(dft.RKS(gto.M(atom="Ne 0 0 0", basis="6-31g", verbose=0), xc="wb97m-v"), algorithm="fmm").run()
@@ -77,8 +109,6 @@ if __name__ == "__main__":
     warm.gen_response()(warm.make_rdm1())
     if "build" in arguments.parts:
         build()
-    if names := [part for part in arguments.parts if part != "build"]:
-        header = ("job", "no nonlocal term", "ours, and its ratio", "PySCF's")[: 4 - arguments.ours_only]
-        print_table(
-            f"Whole jobs, S22 no. {arguments.complex}", header, jobs(names, arguments.complex, arguments.ours_only)
-        )
+    if chosen := {part: arguments.complex or COMPLEXES[part] for part in arguments.parts if part != "build"}:
+        header = "job", "S22 no.", "no nonlocal term", "ours, and its ratio", "PySCF's"
+        print_table("Whole jobs", header, rows(chosen, arguments.minutes))

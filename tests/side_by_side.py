@@ -6,6 +6,7 @@ import os
 import random
 import tempfile
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,6 +15,7 @@ import numpy as np
 import psi4
 
 from psi4_jobs import TIGHT, nonlocal_grid, with_point_charges
+from psi4_lpbevvv._psi4 import ghosts
 
 BASE = {"basis": "6-31g", "maxiter": 60, **nonlocal_grid(20, 38)}
 COARSE_GRID = {"dft_radial_points": 30, "dft_spherical_points": 50}  # Where both sides do the same.
@@ -184,7 +186,15 @@ def covering_cases(seed):
             case.append(max(free, key=lambda name: len(left.intersection(pairs([*case, name])))))
         left.difference_update(pairs(case))
         cases.append(tuple(sorted(case)))
-    return cases
+    met = {pair for case in cases for pair in pairs(in_effect(case))}
+    return cases + [pair for pair in pairs(SETTINGS) if pair not in met and in_effect(pair) == pair]
+
+
+def in_effect(case):
+    """The settings that no later one overrides, as the atoms of an excited MOM do those of the ECP."""
+    values = {name: SETTINGS[name].options | SETTINGS[name].job for name in case}
+    final = {key: value for own in values.values() for key, value in own.items()}
+    return tuple(name for name, own in values.items() if all(final[key] == value for key, value in own.items()))
 
 
 @dataclass(frozen=True)
@@ -245,7 +255,9 @@ def _run(case, suffix, effort):
     else:
         name = job.functional + suffix
     if job.driver == "counterpoise":
-        return {"energy": psi4.energy(name, bsse_type="cp", return_total_data=False, **arguments)}
+        # Some versions leave NAME's ghosts their ECPs. test_like_psi4.py checks this remedy against an edited basis.
+        with nullcontext() if suffix else ghosts.without_ecps():
+            return {"energy": psi4.energy(name, bsse_type="cp", return_total_data=False, **arguments)}
     if has_analytic_derivative(case) and not suffix:
         return _differences(job, name, arguments)
     if effort == "refined" and job.driver == "hessian":

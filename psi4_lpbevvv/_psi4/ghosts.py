@@ -1,6 +1,6 @@
 """Ghost atoms without effective core potentials.
 
-Psi4 keeps ECPs by the atom's label. Version 1.3 gives one to every ghost, and later versions to a ghost that
+Psi4 keeps ECPs by the atom's label. Versions 1.3 and 1.9 give one to every ghost, and 1.11 to a ghost that
 shares its label with a real atom, as in a counterpoise correction of Xe₂. The potential then acts on the
 electrons of the other atoms.
 """

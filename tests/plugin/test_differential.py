@@ -13,7 +13,7 @@ import pytest
 
 from psi4_jobs import HYDROGEN, prepare
 from references import ROOT
-from side_by_side import SETTINGS, covering_cases, has_analytic_derivative, outcome, pairs
+from side_by_side import SETTINGS, covering_cases, has_analytic_derivative, in_effect, outcome, pairs
 
 SEED, SAMPLE_SIZE = 0, 8
 CASES = covering_cases(SEED)
@@ -104,6 +104,12 @@ def test_post_scf_energy_keeps_the_solvent(solvent):
 
 def test_cases_cover_every_pair():
     assert {pair for case in CASES for pair in pairs(case)} == set(pairs(SETTINGS))
+
+
+def test_no_pair_is_hidden_by_a_third_setting():
+    assert in_effect(("ECP", "counterpoise", "excited MOM")) == ("counterpoise", "excited MOM")
+    compatible = {pair for pair in pairs(SETTINGS) if in_effect(pair) == pair}
+    assert {pair for case in CASES for pair in pairs(in_effect(case))} == compatible
 
 
 @pytest.mark.parametrize("words", REFUSALS.values())
