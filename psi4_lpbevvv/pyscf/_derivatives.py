@@ -1,5 +1,6 @@
 """Mixins for PySCF's gradient and Hessian objects. Each lets PySCF do all but the nonlocal term, and adds that."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ from pyscf import gto, lib
 
 from .._support.arrays import Floats
 from ._term import MolecularTerm, total_density
+from ._weak_response import first_order
 
 _STEP = 2e-4  # In bohr: small beside the tightest functions, as they pass the points of a grid that is held.
 
@@ -44,6 +46,34 @@ class Hessian:
     __name_mixin__ = "Fast"
     base: Any
     _slopes: tuple[tuple[bytes, ...], Floats, Floats] | None = None
+    _coupling: Floats | float | None = None  # Within hess_elec(), what its CPHF has left out.
+
+    def hess_elec(self, *arguments: Any, **keywords: Any) -> Any:
+        with lib.temporary_env(self, _coupling=0.0):
+            out = super().hess_elec(*arguments, **keywords)  # type: ignore[misc]
+            return out + self._coupling
+
+    def solve_mo1(
+        self,
+        mo_energy: Any,
+        mo_coeff: Any,
+        mo_occ: Any,
+        h1ao: Any,
+        fx: Any = None,
+        atmlst: Any = None,
+        *more: Any,
+        **named: Any,
+    ) -> Any:
+        """Within hess_elec(), the term stays out of the iterations if its response is weak."""
+        solve = partial(super().solve_mo1, mo_energy, mo_coeff, mo_occ, h1ao, fx, atmlst, *more, **named)  # type: ignore[misc]
+        if self._coupling is not None and fx is None and self.base.do_nlc():
+            with self.base._numint.hiding_the_term():
+                mo1, mo_e1 = solve()
+            coupling = first_order(self.base, mo_energy, mo_coeff, mo_occ, mo1, _chosen(self.base.mol, atmlst))
+            if coupling is not None:
+                self._coupling = coupling
+                return mo1, mo_e1
+        return solve()
 
     def partial_hess_elec(
         self,
