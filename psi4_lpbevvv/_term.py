@@ -124,7 +124,9 @@ class NonlocalTerm:
                 batch[:] = changes[first : first + len(batch)]
                 for change in batch:
                     matrices.add_transpose(change, 0.5, self._team)
-                batch[:] = self._orbitals.fock(self._potential_changes(density, result, batch))
+                batch[:] = self._orbitals.fock(
+                    self._potential_changes(density, result, self._orbitals.densities(batch))
+                )
         return out
 
     @serial_blas()
@@ -146,6 +148,27 @@ class NonlocalTerm:
             self._in_pieces(fill)
             gradient += self.quadrature.motion(explicit.points, energies)
         return gradient
+
+    @serial_blas()
+    def differences(self, matrix: Floats, behind: Basis, ahead: Basis) -> tuple[Floats, Floats]:
+        """Those of the Fock matrix and of the gradient, between two opposite small moves of the basis.
+
+        The potential is continued to first order, so one response takes the place of two sums. All else is held still:
+        the summation must have no part on the nuclei, and the grid must count the electrons.
+        """
+        matrix, density, result = self._evaluated(matrix)
+        sides = {
+            sign: OrbitalsOnGrid(basis, self.quadrature.grid, self._team)
+            for sign, basis in ((-1.0, behind), (1.0, ahead))
+        }
+        half_change = 0.5 * (sides[1.0].density(matrix) - sides[-1.0].density(matrix))
+        half_change = self._potential_changes(density, result, half_change[None])[0]
+        fock, gradient = np.zeros(matrix.shape), np.zeros(self._basis.centres.shape)
+        for sign, orbitals in sides.items():
+            potential = self._potential(density, result) + sign * half_change
+            fock += sign * orbitals.fock(potential[None])[0]
+            gradient += sign * orbitals.forces(matrix, potential, np.zeros_like(density[1:]))
+        return fock, gradient
 
     def _evaluated(self, matrix: Floats) -> _Evaluation:
         if self._last is not None and matrices.are_equal(matrix, self._last.matrix, self._team):
@@ -172,8 +195,8 @@ class NonlocalTerm:
         return out
 
     def _potential_changes(self, density: Floats, result: Dispersion, changes: Floats) -> Floats:
-        """For changes in the density matrix. They take the place of the changes in the density."""
-        out, local = self._orbitals.densities(changes), np.empty((len(changes), 2, len(self._weights)))
+        """For changes in ρ and ∇ρ, which they overwrite."""
+        out, local = changes, np.empty((len(changes), 2, len(self._weights)))
 
         def before(part: slice) -> None:
             local[:, 0, part] = out[:, 0, part]

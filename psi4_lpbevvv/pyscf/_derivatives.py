@@ -1,5 +1,6 @@
 """Mixins for PySCF's gradient and Hessian objects. Each lets PySCF do all but the nonlocal term, and adds that."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -7,7 +8,8 @@ import numpy as np
 from pyscf import gto, lib
 
 from .._support.arrays import Floats
-from ._term import MolecularTerm, total_density
+from .._term import Quadrature
+from ._term import Job, MolecularTerm, total_density
 from ._weak_response import first_order
 
 _STEP = 2e-4  # In bohr: small beside the tightest functions, as they pass the points of a grid that is held.
@@ -110,23 +112,40 @@ class Hessian:
         matrix = total_density(mf.make_rdm1(mo_coeff, mo_occ))
         key = matrix.tobytes(), mf.mol.atom_coords().tobytes(), np.array(atoms).tobytes()
         if self._slopes is None or self._slopes[0] != key:
-            here = mf._nonlocal_term()
-            job, held = here.job, None if here.own_grid else here.whole_grid()
-            del here
-            mf._numint.release()  # One term at a time.
+            differences = _way_to_differences(mf)
             curvature, fock = np.zeros((len(atoms), len(atoms), 3, 3)), np.zeros((len(atoms), 3, *matrix.shape))
-            for row, axis, side in np.ndindex(len(atoms), 3, 2):
-                step = _STEP if side else -_STEP
-                term = MolecularTerm(_displaced(mf.mol, atoms[row], axis, step), job, held)
-                fock[row, axis] += term.build(matrix).fock / (2.0 * step)
-                curvature[row, :, axis] += term.gradient(matrix, held is None)[atoms] / (2.0 * step)
-                del term
+            for row, axis in np.ndindex(len(atoms), 3):
+                sides = (_displaced(mf.mol, atoms[row], axis, step) for step in (-_STEP, _STEP))
+                in_fock, in_gradient = differences(matrix, *sides)
+                fock[row, axis], curvature[row, :, axis] = in_fock / (2.0 * _STEP), in_gradient[atoms] / (2.0 * _STEP)
             self._slopes = key, 0.5 * (curvature + curvature.transpose(1, 0, 3, 2)), fock
         return self._slopes[1:]
 
 
 def mixed_in(mixin: type, made: Any) -> Any:
     return made if isinstance(made, mixin) else lib.set_class(made, (mixin, type(made)))
+
+
+def _way_to_differences(mf: Any) -> Callable[..., tuple[Floats, Floats]]:
+    """One term serves all displacements, unless its grid or its fitting basis moves with the nuclei."""
+    here = mf._nonlocal_term()
+    job, held = here.job, None if here.own_grid else here.whole_grid()
+    del here
+    mf._numint.release()  # One term at a time.
+    if held and (term := MolecularTerm(mf.mol, job, held)).plan.algorithm != "df":
+        return term.differences
+    return partial(_differences_of_new_terms, job, held)
+
+
+def _differences_of_new_terms(
+    job: Job, held: Quadrature | None, matrix: Floats, behind: Any, ahead: Any
+) -> tuple[Floats, Floats]:
+    def at(mol: Any) -> tuple[Floats, Floats]:
+        term = MolecularTerm(mol, job, held)
+        return term.build(matrix).fock, term.gradient(matrix, held is None)
+
+    before, after = at(behind), at(ahead)
+    return after[0] - before[0], after[1] - before[1]
 
 
 def _chosen(mol: Any, atmlst: Any) -> list[int]:

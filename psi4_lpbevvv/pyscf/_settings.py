@@ -36,8 +36,11 @@ class Settings:
         return cls(functional, tuple(given), algorithm, tolerance, df_basis)
 
     def after(self, earlier: "Settings | None") -> "Settings":
-        """New keywords for an object that already has our term leave its functional as it is."""
-        return replace(self, functional=self.functional or earlier.functional) if earlier else self
+        """New keywords for an object that already has our term leave the rest of its functional as it is."""
+        if earlier is None:
+            return self
+        given = dict(earlier.given) | dict(self.given)
+        return replace(self, functional=self.functional or earlier.functional, given=tuple(given.items()))
 
     def request(self, coefficients: Any) -> Request:
         """`coefficients` are what PySCF has for its functional: ((b, C), share) for each nonlocal part."""

@@ -83,6 +83,12 @@ class MolecularTerm:
             )
         return self._term.gradient(self._ours(matrix), moving_grid)
 
+    def differences(self, matrix: Floats, behind: Any, ahead: Any) -> tuple[Floats, Floats]:
+        """Those of the Fock matrix and of the gradient between two displaced molecules, on this grid. Not for df."""
+        bases = (_bases.converted(mol)[0] for mol in (behind, ahead))
+        fock, gradient = self._term.differences(self._ours(matrix), *bases)
+        return self._theirs(fock), gradient
+
     def _ours(self, matrices: Floats) -> Floats:
         return np.asarray(matrices).take(self._places, axis=-2).take(self._places, axis=-1)
 

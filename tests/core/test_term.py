@@ -23,7 +23,7 @@ SUMS = [("df", "vvv"), ("df", "vvv_raw"), ("fmm", "vvv"), ("fmm", "vv10"), ("fmm
 SUMS += [("direct", kernel) for kernel in KERNELS]
 
 
-def term(algorithm, kernel, centres=CENTRES, on_grid=False, fitting=FITTING, memory=np.inf, **size):
+def term(algorithm, kernel, centres=CENTRES, on_grid=False, fitting=FITTING, memory=np.inf, basis=None, **size):
     parameters, grid = Parameters(kernel), molecular_grid(centres, **{"radial": 12, "degree": 7, **size})
     if algorithm == "df":
         summation = FittedSum(parameters.beta, Basis(centres, [fitting] * len(centres)), grid.grid, TEAM)
@@ -32,7 +32,7 @@ def term(algorithm, kernel, centres=CENTRES, on_grid=False, fitting=FITTING, mem
     else:
         summation = direct_sum(parameters, grid.grid.points, TEAM)
     quadrature = Quadrature(grid.grid, grid.nuclear_forces, on_grid, "", grid.nominal_size)
-    basis = Basis(centres, [SHELLS] * len(centres))
+    basis = basis or Basis(centres, [SHELLS] * len(centres))
     return NonlocalTerm(
         parameters,
         Sampling(basis, quadrature, OrbitalsOnGrid(basis, grid.grid, TEAM)),
@@ -65,6 +65,17 @@ def test_gradient_is_the_derivative_of_the_energy_with_the_grid_moving(algorithm
     expected = slope(lambda t: term(algorithm, kernel, CENTRES + t * move, on_grid).build(matrix).energy, 1e-5)
     assert np.vdot(gradient, move) == pytest.approx(expected, abs=1e-7)
     assert np.abs(gradient.sum(axis=0)).max() < (1e-6 if algorithm == "fmm" else 1e-9)  # The mesh stays put.
+
+
+@pytest.mark.parametrize(("algorithm", "kernel"), [pair for pair in SUMS if pair[0] != "df"])
+def test_differences_are_those_of_whole_terms_on_a_held_grid(algorithm, kernel):
+    matrix, move = density_matrix(), 1e-6 * np.random.default_rng(5).normal(size=CENTRES.shape)
+    bases = [Basis(CENTRES + sign * move, [SHELLS] * len(CENTRES)) for sign in (-1, 1)]
+    sides = [term(algorithm, kernel, on_grid=True, basis=basis) for basis in bases]
+    expected = np.diff([side.build(matrix).fock for side in sides], axis=0)[0]
+    expected = expected, np.diff([side.gradient(matrix, moving_grid=False) for side in sides], axis=0)[0]
+    for found, right in zip(term(algorithm, kernel, on_grid=True).differences(matrix, *bases), expected, strict=True):
+        assert np.linalg.norm(found - right) < 1e-5 * np.linalg.norm(right)
 
 
 def rotated(matrix, random):

@@ -142,3 +142,10 @@ def test_sample_optimises_and_gives_frequencies():
     run = subprocess.run([sys.executable, sample], capture_output=True, text=True, check=False)
     assert run.returncode == 0, run.stderr
     assert "Harmonic frequencies" in run.stdout
+
+
+def test_second_fast_keeps_the_parameters_that_it_does_not_name():
+    first = coarse(KS(molecule(), "rvv10", kernel="vvv", b=3.0, beta=2.0))
+    again, expected = fast(first, b=4.0), coarse(KS(molecule(), "rvv10", kernel="vvv", b=4.0, beta=2.0))
+    matrix = first.get_init_guess()
+    assert again.energy_tot(matrix) == pytest.approx(expected.energy_tot(matrix), abs=1e-10)
