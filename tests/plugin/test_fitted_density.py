@@ -38,7 +38,7 @@ def test_fock_matrix_and_response_are_exact_derivatives(method, algorithm):
     mixing = 0.1 * np.random.default_rng(0).normal(size=matrix.shape)
     change = mixing @ matrix + matrix @ mixing.T
     by_energies = slope(lambda t: term.build(matrix + t * change).energy, 1e-5)
-    by_matrices = slope(lambda t: term.build(matrix + t * change).fock, 1e-6)
+    by_matrices = slope(lambda t: term.build(matrix + t * change).fock, 1e-5)  # A shorter step is lost in rounding.
     assert np.vdot(term.build(matrix).fock, change) == pytest.approx(by_energies, rel=1e-6)
     np.testing.assert_allclose(term.response(matrix, change[None])[0], by_matrices, atol=1e-4 * abs(by_matrices).max())
 
