@@ -1,10 +1,10 @@
 """ωB97M-V in PySCF: fast(mf) beside PySCF's own term, and beside the same job with no nonlocal term.
 
-    .venv/bin/python benchmarks/pyscf_host.py [--parts PART ...] [--complex N] [--minutes 30]      # 90 minutes
+    .venv/bin/python benchmarks/pyscf_host.py [--parts PART ...] [--complex N] [--minutes 30]      # 85 minutes
 
-The build is on the benzene dimer. Each job is on the largest dimer of S22 on which PySCF's own term takes half an hour
-at most, or else on the water dimer. That term is stopped after so many minutes, and 0 leaves it out. All use def2-SVP,
-density fitting and the default grids.
+The build is on the benzene dimer. The energy and the gradient are on benzene-methane, and the others on the water
+dimer. A job with PySCF's own term is stopped after so many minutes, and 0 leaves it out. All use def2-SVP, density
+fitting and the default grids.
 """
 
 import argparse
