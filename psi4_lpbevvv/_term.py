@@ -163,9 +163,10 @@ class NonlocalTerm:
         }
         half_change = 0.5 * (sides[1.0].density(matrix) - sides[-1.0].density(matrix))
         half_change = self._potential_changes(density, result, half_change[None])[0]
+        middle = self._potential(density, result)
         fock, gradient = np.zeros(matrix.shape), np.zeros(self._basis.centres.shape)
         for sign, orbitals in sides.items():
-            potential = self._potential(density, result) + sign * half_change
+            potential = middle + sign * half_change
             fock += sign * orbitals.fock(potential[None])[0]
             gradient += sign * orbitals.forces(matrix, potential, np.zeros_like(density[1:]))
         return fock, gradient
