@@ -10,7 +10,8 @@ At the import, for good:
 On our own wavefunctions only:
 
 - the steps of the SCF, `V_potential` and `c1_deep_copy`, to add our parts (`scf/hook.py`);
-- the products, the CPHF solver and `initialize_jk`, because Psi4's lack the term (`response/hook.py`);
+- the products and the CPHF solver, because Psi4's lack the term (`response/hook.py`);
+- `initialize_jk` and `set_jk`, to share the memory between the integrals and excited states (`response/hook.py`);
 - the grid of the VBase, which is emptied while we integrate (`scf/host_potential.py`);
 - the entries of DIIS, which are corrected after an exact build (`scf/diis.py`).
 
@@ -19,7 +20,7 @@ For the length of one of our jobs:
 - `BasisSet.construct_from_pydict`, which would leave a ghost its ECP (`system/ghosts.py`);
 - `build_superfunctional`, to switch Psi4's VV10 off before the wavefunction is made (`jobs/methods.py`);
 - `timer_on` and `timer_off`, to stop the timers that a failed job leaves running (`jobs/cleanup.py`);
-- TDDFT's two solvers, since ours can take cheap products (`response/excitations.py`);
+- TDDFT's two solvers and their guess, since ours can take cheap products (`response/excitations.py`);
 - on Psi4 1.3.2, Libxc's default range separation, which that version cannot set (`old_psi4/libxc.py`).
 """
 

@@ -36,7 +36,8 @@ class Accuracy(NamedTuple):
 
 # In a triple-zeta basis with diffuse shells, the highest orbital energies magnify an error in an element a millionfold.
 EXACT = Accuracy(1e-9, 1e-14)
-COARSE = Accuracy(1e-5, 1e-12)  # Its errors in the elements are noise, which no exact build corrects.
+# What screening drops varies erratically from step to step, so an earlier exact build cannot correct for it.
+COARSE = Accuracy(1e-5, 1e-12)
 
 
 @dataclass(frozen=True, eq=False)

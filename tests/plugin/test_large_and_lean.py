@@ -35,7 +35,7 @@ def test_36_waters_get_fmm_in_the_default_memory_and_leave_psi4_its_least(method
     wavefunction = before_the_scf(method, waters(3, 3, 4))
     assembly = hook_of(wavefunction)._assembly
     assert assembly.algorithm == "fmm"
-    assert assembly.memory_for_psi4(wavefunction) > 378_300_754  # What Psi4's DiskDFJK asks for.
+    assert assembly.memory_for_psi4(wavefunction, lambda _: 0) > 378_300_754  # What Psi4's DiskDFJK asks for.
     assert assembly.bytes_needed + 264_810_528 < 500 * MIB + 1e6  # And what it then takes.
     assert ("faster than df" if method == "lpbevvv" else "batches") in output()
 

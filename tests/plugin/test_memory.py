@@ -4,12 +4,14 @@ import json
 import subprocess
 import sys
 import weakref
+from pathlib import Path
 
 import psi4
 import pytest
 
 from psi4_jobs import HYDROGEN, energy, gradient, nonlocal_grid
 from psi4_lpbevvv._psi4.scf.assembly import Assembly
+from response_jobs import modern
 
 SMALL_GRID = nonlocal_grid(15, 26)
 MIB = 2**20
@@ -25,6 +27,25 @@ peaks = []
 for molecule in ("H\\nH 1 0.74", geometry):
     getattr(psi4, driver)(method, molecule=psi4.geometry(molecule))
     psi4.core.clean()
+    peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+print(peaks[1] - peaks[0])
+"""
+# The same for excited states of benzene, which are asked for before the SCF or only after it.
+PEAK_OF_STATES = """
+import math, resource, sys
+import psi4, psi4_lpbevvv
+psi4.core.set_output_file("peak.out", False)
+psi4.core.set_memory_bytes(320 * 2**20, True)
+psi4.set_options({"basis": "def2-svp", "dft_radial_points": 20, "dft_spherical_points": 50, "save_jk": True})
+psi4.set_options({"tdscf_tda": True, "tdscf_r_convergence": 1e-2})
+rings = [(element, radius, k * math.pi / 3) for element, radius in (("C", 1.39), ("H", 2.47)) for k in range(6)]
+benzene = "\\n".join(f"{element} {r * math.cos(angle)} {r * math.sin(angle)} 0" for element, r, angle in rings)
+peaks = []
+for geometry, states in (("H\\nH 1 0.74", 1), (benzene, 120)):
+    psi4.set_options({"tdscf_states": [states if sys.argv[1] == "before" else 0]})
+    wavefunction = psi4.energy("lpbevvv", molecule=psi4.geometry(geometry + "\\nsymmetry c1"), return_wfn=True)[1]
+    psi4.set_options({"tdscf_states": [states]})
+    psi4.tdscf(wavefunction)
     peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
 print(peaks[1] - peaks[0])
 """
@@ -117,3 +138,16 @@ def test_peak_of_the_process(driver, method, more):
 
     # Psi4's MP2 goes beyond the setting by itself. The term, were it kept, would add 100 MiB to that.
     assert growth(method) < (growth("b2plyp") + 10 * MIB if method == "b2plyp-nl-fast" else 320 * MIB)
+
+
+@pytest.mark.slow
+@modern
+@pytest.mark.skipif(sys.platform != "linux", reason="the unit of ru_maxrss is Linux's")
+@pytest.mark.parametrize("asked", ["before", "after"])
+def test_peak_of_the_process_with_many_states(asked):
+    run = subprocess.run([sys.executable, "-c", PEAK_OF_STATES, asked], capture_output=True, text=True, check=False)
+    assert run.returncode == 0, run.stderr
+    growth = int(run.stdout.splitlines()[-1])
+    print(f"The peak grew by {growth / MIB:.0f} MiB.")
+    assert growth < 320 * MIB
+    assert ("to make room for the states" in Path("peak.out").read_text()) == (asked == "after")

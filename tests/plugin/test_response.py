@@ -244,7 +244,7 @@ def test_short_memory_splits_the_batch_and_changes_nothing(reference, monkeypatc
     monkeypatch.setattr(
         OrbitalHessian, "operators", lambda own, x, whole: sizes.append(len(x)) or operators(own, x, whole)
     )
-    core.set_memory_bytes(state._lpbevvv_response._reserved + 1000, True)
+    core.set_memory_bytes(state._lpbevvv_response._budget.reserved() + 1000, True)
     assert flattened(state, state.cphf_Hx(trials)) == pytest.approx(expected, abs=1e-9)
     assert sizes == [1, 1, 1]
 
@@ -256,6 +256,46 @@ def test_states_that_cannot_fit_into_the_memory_are_refused_before_the_scf():
     with pytest.raises(MemoryError, match=r"Raise the memory to at least.*TDSCF_STATES"):
         psi4.energy("td-lpbevvv")
     assert "iter " not in output()
+
+
+@modern
+def test_psi4_chooses_its_algorithm_for_the_memory_that_the_states_leave(monkeypatch):
+    """Psi4 decides between memory and disk when it builds its JK, and fails if that then gets less."""
+    build, offered = core.JK.build, []
+    monkeypatch.setattr(core.JK, "build", lambda *a, **k: offered.append(k["memory"]) or build(*a, **k))
+    for states in (0, 800):
+        prepare(WATER + C1, basis="aug-cc-pvdz", tdscf_states=[states], tdscf_tda=True)
+        core.set_memory_bytes(300 * 2**20, True)
+        state = psi4.energy("lpbevvv", return_wfn=True)[1]
+        assert state.memory_jk_ == pytest.approx(offered[-1], rel=1e-3)
+    assert offered[-1] < offered[0]
+
+
+@modern
+@pytest.mark.parametrize("scf_type", ["df", "pk", pytest.param("direct", marks=pytest.mark.slow)])
+def test_states_asked_for_after_the_scf_take_their_memory_from_the_integrals(scf_type):
+    state = wavefunction("lpbevvv", WATER + C1, basis="cc-pvdz", scf_type=scf_type, save_jk=True)
+    expected = whole_spectrum(state)["TDA"]
+    reserved, offered = state._lpbevvv_response._budget.reserved(), state.memory_jk_
+    # The new integrals must be those of the SCF, whatever the options are by now.
+    psi4.set_options({"scf_type": "cd", "wcombine": True, "ints_tolerance": 1e-3})
+    core.set_memory_bytes(reserved + 2**20, True)
+    with pytest.raises(MemoryError, match=r"Raise the memory to at least.*TDSCF_STATES"):
+        excitation_energies(state, 90, "TDA")
+    core.set_memory_bytes(reserved + 10 * 2**20, True)
+    assert excitation_energies(state, 90, "TDA") == pytest.approx(expected[:90], abs=1e-6)
+    assert 8 * offered > 10 * 2**20
+    assert ("to make room for the states, the integrals get 4 MiB" in output()) == (scf_type != "direct")
+
+
+@modern
+def test_a_scripts_own_integrals_are_never_replaced():
+    state = wavefunction("lpbevvv", WATER + C1, basis="cc-pvdz", save_jk=True)
+    own = state.jk()
+    state.set_jk(own)
+    core.set_memory_bytes(state._lpbevvv_response._budget.reserved() + 10 * 2**20, True)
+    excitation_energies(state, 90, "TDA")
+    assert state.jk() is own
 
 
 def test_rotations_with_and_without_blocks_can_follow_each_other():

@@ -2,10 +2,12 @@
 
 from . import stability
 from .hook import ResponseHook
+from .memory import Budget
 from .refusals import check_excited_states, check_properties, check_scf
 from .stability import following_allowed as scf_options
 
 __all__ = [
+    "Budget",
     "ResponseHook",
     "check_excited_states",
     "check_properties",

@@ -1,5 +1,6 @@
 """TDDFT and TDA. Psi4's driver checks the request and reports the states, and our solver finds them."""
 
+import sys
 from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 from typing import Any
@@ -9,35 +10,49 @@ from psi4 import ValidationError, core
 from psi4.driver.p4util import solvers
 
 from ..._support.arrays import Floats
+from ..._support.memory import return_freed_memory
 from ..patching import replaced
 from . import refusals, subspace
+from .memory import bytes_of_results
 from .problems import LowestEigenvalues, PairedExcitations
-from .rotations import Rotations
+from .rotations import Orbitals, Rotations
 
 
 def validate(original: Callable[..., None], *, wfn: Any, **arguments: Any) -> None:
-    if hook := getattr(wfn, "_lpbevvv_response", None):
-        hook.require(refusals.TDDFT)
-        # Psi4 would refuse a meta-GGA, so it is shown a functional that is none.
-        wfn = SimpleNamespace(nirrep=wfn.nirrep, same_a_b_orbs=wfn.same_a_b_orbs, functional=core.SuperFunctional.blank)
-    original(wfn=wfn, **arguments)
+    if not (hook := getattr(wfn, "_lpbevvv_response", None)):
+        original(wfn=wfn, **arguments)
+        return
+    hook.require(refusals.TDDFT)
+    # Psi4 would refuse a meta-GGA, so it is shown a functional that is none.
+    shown = SimpleNamespace(nirrep=wfn.nirrep, same_a_b_orbs=wfn.same_a_b_orbs, functional=core.SuperFunctional.blank)
+    original(wfn=shown, **arguments)
+    hook.make_room(bytes_of_results(wfn, int(np.sum(arguments["states"]))))
 
 
 def solve_loop(original: Callable[..., Any], wfn: Any, *arguments: Any) -> Any:
-    hook = getattr(wfn, "_lpbevvv_response", None)
-    if hook is None:
+    if not hasattr(wfn, "_lpbevvv_response"):
         return original(wfn, *arguments)
-    kind, _, states, iterations, _, multiplicity = arguments
-    solver = _Solver(hook, kind == "TDA", multiplicity == "singlet", states, iterations)
-    with replaced(solvers, "davidson_solver", solver), replaced(solvers, "hamiltonian_solver", solver):
-        return original(wfn, *arguments)
+    kind, _, states, iterations, restricted, multiplicity = arguments
+    solver = _Solver(wfn, kind == "TDA", multiplicity == "singlet", states, iterations)
+    driver = sys.modules[original.__module__]
+    engine = driver.TDRSCFEngine if restricted else driver.TDUSCFEngine
+    with (
+        replaced(solvers, "davidson_solver", solver),
+        replaced(solvers, "hamiltonian_solver", solver),
+        replaced(engine, "generate_guess", lambda *_: []),  # Psi4's would hold four unused vectors for each state.
+    ):
+        results = original(wfn, *arguments)
+    del solver
+    return_freed_memory()  # Psi4's many copies of the states are about to take the solver's place.
+    return results
 
 
 class _Solver:
     """Stands in for Psi4's solvers, which are called for one irrep at a time. The first call solves for all."""
 
-    def __init__(self, hook: Any, tda: bool, singlet: bool, states: Sequence[int], iterations: int) -> None:
-        self._hook, self._tda, self._singlet, self._states, self._iterations = hook, tda, singlet, states, iterations
+    def __init__(self, wavefunction: Any, tda: bool, singlet: bool, states: Sequence[int], iterations: int) -> None:
+        self._wavefunction, self._tda, self._singlet = wavefunction, tda, singlet
+        self._states, self._iterations = states, iterations
         self._found: dict[int, subspace.Solution] | None = None
 
     def __call__(self, engine: Any, nroot: int, r_convergence: float, verbose: int, **_others: Any) -> dict[str, Any]:
@@ -63,8 +78,7 @@ class _Solver:
     def _solved(
         self, ground_state: int, tolerance: float, say: Callable[[str], object]
     ) -> dict[int, subspace.Solution]:
-        hessian = self._hook.hessian(refusals.TDDFT, "A" if self._tda else "A + B and A - B", self._singlet)
-        self._orbitals = orbitals = hessian.orbitals
+        self._orbitals = orbitals = Orbitals(self._wavefunction)
         problems = {}
         for state, wanted in enumerate(self._states):
             gaps = orbitals.gaps[orbitals.irreps == state ^ ground_state]
@@ -75,7 +89,9 @@ class _Solver:
                 problems[state ^ ground_state] = problem
         if not problems:
             raise ValidationError("psi4_lpbevvv: this basis has no state of the irreps in TDSCF_STATES.")
-        self._hook.require_memory(sum(subspace.bytes_needed(p.size, p.count, p.matrices) for p in problems.values()))
+        hook = self._wavefunction._lpbevvv_response
+        hook.make_room(sum(subspace.bytes_needed(p.size, p.count, p.matrices) for p in problems.values()))
+        hessian = hook.hessian(refusals.TDDFT, "A" if self._tda else "A + B and A - B", self._singlet)
         say("\n\n  ==> Davidson Solver for All Irreps, with the Nonlocal Term (psi4_lpbevvv) <==\n\n")
         found, self._converged = subspace.solved(hessian, problems, tolerance, self._iterations, say)
         if skipped := sum(problem.skipped for problem in problems.values()):

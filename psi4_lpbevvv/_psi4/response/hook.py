@@ -13,29 +13,27 @@ import numpy as np
 from psi4 import ValidationError, core
 
 from ..._support.arrays import Floats
-from ..._support.memory import MIB
-from .. import versions
+from ..._support.memory import MIB, return_freed_memory
 from ..jobs import options
 from ..jobs.methods import Method
 from ..scf.semilocal import host_functional
 from ..system import bases
-from . import cphf, environment, refusals, subspace
+from . import cphf, environment, refusals
 from .integrals import Integrals
-from .products import SHARE_OF_SOLVER, FockChanges, Matrices, OrbitalHessian, Semilocal, Terms
+from .memory import Budget
+from .products import FockChanges, Matrices, OrbitalHessian, Semilocal, Terms
 from .rotations import Orbitals, Rotations, grouped, layout, spins
-
-_SPARE_MEMORY = 0.2  # Of what the term leaves. Psi4's SCF takes three quarters of that.
-_MOST_SET_ASIDE = 0.5  # Likewise: what excited states may take from Psi4's integrals.
 
 
 class ResponseHook:
     """It must be made while the options of the SCF are in force.
 
-    `fock_changes` is None for a term that is added after the SCF. The term has `reserved` bytes of Psi4's memory.
+    `fock_changes` is None for a term that is added after the SCF.
     """
 
-    def __init__(self, wavefunction: Any, method: Method, fock_changes: FockChanges | None, reserved: int) -> None:
-        self._fock_changes, self._reserved, self._set_aside = fock_changes, reserved, 0.0
+    def __init__(self, wavefunction: Any, method: Method, fock_changes: FockChanges | None, budget: Budget) -> None:
+        self._fock_changes, self._budget = fock_changes, budget
+        self._doubles_of_integrals = 0  # It is zero for a JK that a script has made, whose memory is the script's.
         self._wavefunction: Callable[[], Any] = weakref.ref(wavefunction)  # A cycle would keep Psi4's arrays alive.
         self._conditions = refusals.Conditions.now(method, wavefunction.molecule())
         self._polarised = refusals.superfunctional(method, polarised=True)
@@ -53,6 +51,7 @@ class ResponseHook:
             self.set_external_cpscf_perturbation,
             self.clear_external_cpscf_perturbations,
             self.initialize_jk,
+            self.set_jk,
         ):
             if hasattr(wavefunction, own.__name__):
                 setattr(wavefunction, own.__name__, own)
@@ -62,14 +61,6 @@ class ResponseHook:
         if self._wavefunction().jk() is None:
             cause = "Psi4 has dropped the integrals of this wavefunction"
             refusals.refuse(what, self._conditions.name, cause, "Set SAVE_JK before the SCF.")
-
-    def require_memory(self, needed: int, share: float = 1.0) -> None:
-        """Refuse excited states whose vectors need more than a share of what the term leaves."""
-        if needed > share * (core.get_memory() - self._reserved):
-            raise MemoryError(
-                f"psi4_lpbevvv: the vectors of so many excited states need {needed / MIB:.0f} MiB. Raise the memory "
-                f"to at least {(needed / share + self._reserved) / MIB + 1:.0f} MiB, or lower TDSCF_STATES."
-            )
 
     def hessian(self, what: refusals.Calculation, matrices: Matrices, singlet: bool = True) -> OrbitalHessian:
         """That of the present orbitals."""
@@ -86,17 +77,37 @@ class ResponseHook:
         reactions = self._environment(what, singlet)
         terms = Terms(True, semilocal, self._fock_changes, reactions) if singlet else Terms(False, semilocal, None, ())
         integrals = Integrals(wavefunction, conditions, what.symmetric)
-        hessian = OrbitalHessian(Orbitals(wavefunction), integrals, terms, matrices, self._spare_memory())
-        hessian.solver_memory += self._set_aside
+        hessian = OrbitalHessian(Orbitals(wavefunction), integrals, terms, matrices, self._budget.of_response)
+        hessian.solver_memory += self._budget.set_aside
         return hessian
 
-    def initialize_jk(self, memory: int, *arguments: Any, **keywords: Any) -> Any:
-        """Psi4 gives its integrals `memory` doubles. They go without what the states of TDSCF_STATES will need."""
+    def make_room(self, needed: int) -> None:
+        """For states that need so many bytes. If Psi4's integrals are in the way, they are set up again in less."""
+        wavefunction, doubles = self._wavefunction(), self._budget.after_scf(needed, self._doubles_of_integrals)
+        if doubles == self._doubles_of_integrals or "DIR" in self._conditions.scf_type:  # Direct ones store little.
+            return
+        core.print_out(
+            f"\n  psi4_lpbevvv: to make room for the states, the integrals get {8 * doubles // MIB} MiB.\n\n"
+        )
+        self._latest = None
+        with wavefunction._lpbevvv_hook.origin.options_in_force():
+            core.prepare_options_for_module("SCF")
+            auxiliary, long_range = wavefunction.get_basisset("DF_BASIS_SCF"), wavefunction.functional().is_x_lrc()
+            jk = core.JK.build(wavefunction.basisset(), aux=auxiliary, do_wK=long_range, memory=doubles)
+            wavefunction.set_jk(jk)  # That frees the old integrals before the new ones are computed.
+            return_freed_memory()
+            type(wavefunction).initialize_jk(wavefunction, doubles, jk=jk)
+        self._doubles_of_integrals = doubles
+
+    def initialize_jk(self, memory: int, *arguments: Any, **keywords: Any) -> None:
         wavefunction = self._wavefunction()
-        if needed := _bytes_of_excited_states(wavefunction):
-            self.require_memory(needed, _MOST_SET_ASIDE)
-            self._set_aside = min(max(needed - SHARE_OF_SOLVER * self._spare_memory(), 0.0), 0.75 * 8 * memory)
-        return type(wavefunction).initialize_jk(wavefunction, memory - int(self._set_aside / 8), *arguments, **keywords)
+        type(wavefunction).initialize_jk(wavefunction, memory, *arguments, **keywords)
+        if memory == getattr(wavefunction, "memory_jk_", None):  # The call is from Psi4's SCF.
+            self._doubles_of_integrals = memory
+
+    def set_jk(self, jk: Any) -> None:
+        self._doubles_of_integrals = 0
+        type(self._wavefunction()).set_jk(self._wavefunction(), jk)
 
     def set_external_cpscf_perturbation(self, name: str, function: environment.Reaction) -> None:
         self._reactions[name], self._latest = function, None
@@ -172,23 +183,8 @@ class ResponseHook:
                 refusals.refuse(what, self._conditions.name, cause, "Use those, or clear it.")
         return list(self._reactions.values())
 
-    def _spare_memory(self) -> float:
-        return float(_SPARE_MEMORY * (core.get_memory() - self._reserved))
-
     def _rotations(self, matrices: Sequence[Any]) -> list[Sequence[Any]]:
         size = len(spins(self._wavefunction()))
         if len(matrices) % size:
             raise ValidationError("psi4_lpbevvv: the vectors of a UKS wavefunction must alternate alpha and beta.")
         return grouped(matrices, size)
-
-
-def _bytes_of_excited_states(wavefunction: Any) -> int:
-    """The least that the solver will need for TDSCF_STATES, as far as can be told before the SCF."""
-    states, irreps = sum(versions.option("SCF", "TDSCF_STATES", ())), wavefunction.nirrep()
-    if states < 1:
-        return 0
-    occupied = (wavefunction.nalpha(), wavefunction.nbeta())[: len(spins(wavefunction))]
-    pairs = sum(count * (wavefunction.basisset().nbf() - count) for count in occupied)
-    size = min(pairs, 2 * pairs // irreps)  # An irrep seldom has twice its even share.
-    matrices = 1 if core.get_option("SCF", "TDSCF_TDA") else 2
-    return int(irreps * subspace.bytes_needed(size, min(size, -(-states // irreps)), matrices))

@@ -1,5 +1,6 @@
 """Putting a job's nonlocal term and semilocal part together from Psi4's molecule, bases, grids, threads and memory."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -72,7 +73,7 @@ class Assembly:
                 self.semilocal, self.reason_for_psi4 = None, f"ours needs {missing + 1:.0f} MiB more memory"
         self.plan.keep_within(memory - (self.semilocal.bytes_needed if self.semilocal else 0))
 
-    def memory_for_psi4(self, wavefunction: Any) -> int:
+    def memory_for_psi4(self, wavefunction: Any, for_excited_states: Callable[[Any], int]) -> int:
         """What we leave for Psi4's SCF. We make room for the least that its density fitting needs, and say our plan."""
         memory, auxiliary = core.get_memory(), wavefunction.get_basisset("DF_BASIS_SCF")
         size = auxiliary.nbf()
@@ -85,7 +86,8 @@ class Assembly:
             notes.append("The semilocal part takes no cheap steps, for lack of memory.")
         for note in notes:
             core.print_out(f"  psi4_lpbevvv: {note}\n")
-        return max(memory - self.bytes_needed, min(int(least / _SHARE_OF_INTEGRALS), memory))  # type: ignore[no-any-return]
+        left = memory - self.bytes_needed - for_excited_states(wavefunction)
+        return max(left, min(int(least / _SHARE_OF_INTEGRALS), memory))  # type: ignore[no-any-return]
 
     @property
     def fitting_basis_name(self) -> str:

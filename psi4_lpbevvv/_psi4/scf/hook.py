@@ -20,7 +20,7 @@ from ..._term import Build, NonlocalTerm
 from .. import versions
 from ..gradients import analytic, parts
 from ..jobs import refusals
-from ..response import ResponseHook, stability
+from ..response import Budget, ResponseHook, stability
 from ..system import grids
 from . import fock, report
 from .assembly import Assembly
@@ -66,7 +66,8 @@ class ScfHook:
             if hasattr(wavefunction, name):
                 setattr(wavefunction, name, method)
         fock_changes = self._fock_changes if self._has_term else None
-        ResponseHook(wavefunction, assembly.method, fock_changes, assembly.bytes_needed)
+        self._budget = Budget(lambda: assembly.bytes_needed)
+        ResponseHook(wavefunction, assembly.method, fock_changes, self._budget)
 
     def _overrides(self) -> dict[str, Callable[..., Any]]:
         return {
@@ -154,7 +155,7 @@ class ScfHook:
         refusals.check_external_potential(self._psi4)
         refusals.check_x2c_basis(self._psi4)
         memory = core.get_memory()
-        left = self._assembly.memory_for_psi4(self._psi4)
+        left = self._assembly.memory_for_psi4(self._psi4, self._budget.before_scf)
         if self._host and not self._assembly.semilocal:
             self._host.with_grid()
         core.set_memory_bytes(left, True)
