@@ -40,6 +40,7 @@ def blocked(points: Floats, weights: Floats, pool: ThreadPool) -> tuple[Grid, In
 
 def in_blocks(points: Floats, members: Ints, pool: ThreadPool) -> tuple[Floats, Ints]:
     """Some of the points in the order of a k-d tree, and their numbers. The last is repeated to fill its block."""
+    points = np.ascontiguousarray(points)  # Another layout would compile the kernel a second time.
     count = len(members)
     order = np.empty(count + -count % BLOCK, dtype=np.int64)
     out = aligned(3, len(order))
