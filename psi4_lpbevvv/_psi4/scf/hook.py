@@ -178,8 +178,10 @@ class ScfHook:
             self._steps = CheapSteps(self._sparing_semilocal(overlap), term, threshold)
         try:
             self._original("iterations", e_conv=e_conv, d_conv=d_conv)
-        except SCFConvergenceError:
+        except SCFConvergenceError as error:
             self._require_our_steps(first)
+            if self._has_term:
+                report.advise_on_stall(error, self._assembly.settings.parameters)
             raise
         finally:
             self._steps, self._step_is_due = None, False
