@@ -74,7 +74,7 @@ def growth() -> None:
             ("10 atoms, ten times the spheres", (1, 2, 5), 380),
         ):
             arrays = promolecule(lattice(*atoms), radial)
-            calls = [partial(nonlocal_correlation, *arrays, kernel, threads=THREADS) for kernel in KERNELS]
+            calls = [partial(nonlocal_correlation, *arrays, kernel, b=5.9, threads=THREADS) for kernel in KERNELS]
             times = np.array([timed(call, 3 if len(arrays[1]) < 10**5 else 1)[0] for call in calls])
             base = bases.get(round(len(arrays[1]) / 10), np.nan)
             bases[len(arrays[1])] = times
@@ -83,7 +83,7 @@ def growth() -> None:
 
     bases: dict[int, np.ndarray] = {}
     for kernel in KERNELS:
-        nonlocal_correlation(*promolecule(lattice(1, 1, 2)), kernel, "fmm")
+        nonlocal_correlation(*promolecule(lattice(1, 1, 2)), kernel, "fmm", b=5.9)
     print_table("Size, and the ratio to a tenth of the points", ("system", "points", *KERNELS), rows())
 
 

@@ -109,7 +109,8 @@ def crystals() -> None:
 def whole_potential(cell: np.ndarray, waves: np.ndarray, rho: np.ndarray, kernel: str) -> np.ndarray:
     """All that pw.x's step does: the gradient, the term, and the divergence."""
     gradient = density_gradient(waves, rho)
-    result = periodic_correlation(cell, rho, np.einsum("a...,a...", gradient, gradient), kernel, threads=THREADS)
+    sigma = np.einsum("a...,a...", gradient, gradient)
+    result = periodic_correlation(cell, rho, sigma, kernel, b=KERNELS[kernel], threads=THREADS)
     flux = fft.rfftn(result.v_sigma * gradient, axes=(1, 2, 3), workers=THREADS)
     return result.v_rho - fft.irfftn(2j * np.einsum("a...,a...", waves, flux), rho.shape, workers=THREADS)
 
