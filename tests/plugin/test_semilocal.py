@@ -202,8 +202,9 @@ def test_cheap_steps_reach_the_same_state_and_end_on_an_exact_build(method, geom
 @pytest.mark.parametrize("geometry", ["@He 0 0 0\nNe 0 0 3.0", "1 1\nLi 0 0 0\nHe 0 0 1.9"], ids=["ghost", "cation"])
 def test_cheap_steps_converge_where_empty_functions_feel_the_term_strongly(geometry, method, basis, monkeypatch):
     """The cut-off drops the cation's flat tail, with which even exact builds take a random number of steps."""
-    settings = DEFAULT_GRID | TIGHT | {"basis": basis, "scf_type": "pk", "dft_vv10_rho_cutoff": 1e-7}
+    settings = DEFAULT_GRID | TIGHT | {"basis": basis, "maxiter": 20, "scf_type": "pk", "dft_vv10_rho_cutoff": 1e-7}
     cheap = wavefunction(method, geometry + "\nsymmetry c1", **settings)
+    assert cheap.iteration_ < 20
     monkeypatch.setattr(fock, "allows_cheap_steps", lambda _threshold: False)
     assert cheap.iteration_ <= wavefunction(method, geometry + "\nsymmetry c1", **settings).iteration_ + 1
 
