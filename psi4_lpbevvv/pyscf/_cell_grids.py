@@ -61,7 +61,7 @@ def atom_centred_points(cell: Any, grids: Any, thin: bool, pool: ThreadPool) -> 
         )
     points, weights = _partitioned(cell, atomic_grids(cell, _fine_enough(cell, grids), thin), pool)
     # PySCF evaluates its functions only near the first cell, and fastest on compact blocks of points.
-    grid = blocked(np.ascontiguousarray(_wrapped(points.T, cell.lattice_vectors()).T), weights, pool)[0]
+    grid = blocked(_wrapped(points.T, cell.lattice_vectors()).T, weights, pool)[0]
     return AtomCentredPoints(grid.points, grid.weights)
 
 

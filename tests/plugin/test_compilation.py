@@ -1,26 +1,14 @@
 """The notice that kernels are being compiled, and the command that compiles them ahead."""
 
-import os
-import subprocess
-import sys
-
 import pytest
 
-from references import ROOT
+from fresh_python import assert_compile_command_serves, python
 
-# A kernel that a job needs and the command has not loaded shows as a new signature, whatever the cache holds.
-JOBS_AFTER_THE_COMMAND = """
-import gc, runpy, sys
-import numba, psi4
+IMPORTS = """
+import psi4
 from psi4_jobs import AMIDOGEN, WATER, energy, gradient, prepare
-
-def signatures():
-    kernels = (k for k in gc.get_objects() if type(k) is numba.core.registry.CPUDispatcher)
-    return {(k.py_func.__qualname__, s) for k in kernels if "psi4_lpbevvv" in k.__module__ for s in k.signatures}
-
-sys.argv[1:] = ["compile"]
-runpy.run_module("psi4_lpbevvv", run_name="__main__")
-before = signatures()
+"""
+JOBS = """
 psi4.core.be_quiet()
 psi4.set_num_threads(2)
 for method, algorithm in [("lpbevvv", a) for a in ("df", "fmm", "direct")] + [("rvv10", "fmm"), ("lc-vv10-fast", "")]:
@@ -28,8 +16,6 @@ for method, algorithm in [("lpbevvv", a) for a in ("df", "fmm", "direct")] + [("
     prepare("He", lpbevvv_algorithm=algorithm)
     psi4.properties(method, properties=["dipole_polarizabilities"])
 energy("lpbevvv", WATER, lpbevvv_density="fitted")
-assert len(before) > 30
-assert signatures() == before, signatures() - before
 """
 
 # It stops at the second compilation, which is too early to cost any time.
@@ -51,17 +37,9 @@ energy("lpbevvv", "He")
 """
 
 
-def python(code, **variables):
-    search = os.pathsep.join([str(ROOT / "tests"), os.environ.get("PYTHONPATH", "")])
-    environment = os.environ | {"PYTHONPATH": search, **variables}
-    run = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=False)
-    assert run.returncode == 0, run.stderr
-    return run
-
-
 @pytest.mark.long
 def test_no_job_compiles_anything_after_the_command():
-    assert "The kernels are under" in python(JOBS_AFTER_THE_COMMAND).stdout
+    assert_compile_command_serves(IMPORTS, JOBS)
     assert "compiling" not in python("from psi4_jobs import energy; energy('lpbevvv', 'He')").stderr
 
 

@@ -1,25 +1,16 @@
 """The command that compiles the kernels ahead serves PySCF's jobs too."""
 
-import subprocess
-import sys
-
 import pytest
 
-# A kernel that a job needs and the command has not loaded shows as a new signature, whatever the cache holds.
-JOBS_AFTER_THE_COMMAND = """
-import gc, runpy, sys
-import numba, numpy
+from fresh_python import assert_compile_command_serves
+
+IMPORTS = """
+import numpy
 from pyscf import gto, lib
 from pyscf.pbc import gto as periodic
 from psi4_lpbevvv.pyscf import KS
-
-def signatures():
-    kernels = (k for k in gc.get_objects() if type(k) is numba.core.registry.CPUDispatcher)
-    return {(k.py_func.__qualname__, s) for k in kernels if "psi4_lpbevvv" in k.__module__ for s in k.signatures}
-
-sys.argv[1:] = ["compile"]
-runpy.run_module("psi4_lpbevvv", run_name="__main__")
-before = signatures()
+"""
+JOBS = """
 lib.num_threads(1)
 atoms = "H 0 0 0; H 0.2 0.3 0.65"
 for kernel in ("vvv", "rvv10", "vv10"):
@@ -31,12 +22,9 @@ for kernel in ("vvv", "rvv10", "vv10"):
     cell = periodic.M(atom=atoms, a=3 * numpy.eye(3), basis="gth-szv", pseudo="gth-pade", mesh=[15] * 3, verbose=0)
     KS(cell, "rvv10", kernel=kernel, kpts=cell.make_kpts([1, 1, 1])).run().Gradients().run().get_stress()
 KS(periodic.M(atom="He", a=3 * numpy.eye(3), basis="sto-3g", verbose=0), "rvv10").density_fit().run()
-assert len(before) > 30
-assert signatures() == before, signatures() - before
 """
 
 
 @pytest.mark.long
 def test_no_job_compiles_anything_after_the_command():
-    run = subprocess.run([sys.executable, "-c", JOBS_AFTER_THE_COMMAND], capture_output=True, text=True, check=False)
-    assert run.returncode == 0, run.stderr
+    assert_compile_command_serves(IMPORTS, JOBS)
