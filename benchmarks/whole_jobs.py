@@ -3,7 +3,8 @@
     .venv/bin/python benchmarks/whole_jobs.py [JOB ...]      # 25 minutes for all
 
 The job `energy` also runs Psi4 with its own VV10, and redraws docs/images/whole_job.png. The job `small` sets our
-quadrature beside Psi4's on a molecule of five atoms, with our nonlocal term on both sides.
+quadrature beside Psi4's on a molecule of five atoms, with our nonlocal term on both sides. The job `hole` sets
+lpbevvv beside lpbevvv-hjs.
 """
 
 import re
@@ -125,6 +126,14 @@ def small_rows() -> Iterator[tuple[str, ...]]:
         yield f"`{method}`", basis, f"{theirs:.2f} s", f"{ours:.2f} s", f"{ours / theirs:.2f}"
 
 
+def hole_rows() -> Iterator[tuple[str, ...]]:
+    for description, geometry, driver in (("water dimer", s22(2), "gradient"), ("ethene dimer", s22(9), "energy")):
+        for who in ("plugin", "psi4"):
+            pair = [Job("", geometry, {"lpbevvv_semilocal": who}, driver, name) for name in ("lpbevvv-hjs", "lpbevvv")]
+            hjs, laikov = np.median([[run(job, job.method).whole for job in pair] for _ in range(3)], axis=0)
+            yield f"{description}, {driver}", who, f"{hjs:.2f} s", f"{laikov:.2f} s", f"{laikov / hjs:.2f}"
+
+
 def plot(bars: dict[str, Times]) -> None:
     figure, axes = plt.subplots(figsize=(7.5, 2.4), layout="constrained")
     parts = {
@@ -145,7 +154,7 @@ def plot(bars: dict[str, Times]) -> None:
 
 
 if __name__ == "__main__":
-    known = [*jobs(), "small"]
+    known = [*jobs(), "small", "hole"]
     chosen = sys.argv[1:] or known
     if unknown := set(chosen) - set(known):
         sys.exit(f"There is no job {', '.join(sorted(unknown))}. Choose among {', '.join(known)}.")
@@ -155,3 +164,5 @@ if __name__ == "__main__":
         print_table("Whole jobs", (*header, "iterations: Psi4, ours"), rows(names))
     if "small" in chosen:
         print_table("Methane without symmetry", ("method", "basis", "Psi4's quadrature", "ours", "ratio"), small_rows())
+    if "hole" in chosen:
+        print_table("The exchange hole", ("job", "quadrature", "`lpbevvv-hjs`", "`lpbevvv`", "ratio"), hole_rows())

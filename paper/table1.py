@@ -1,7 +1,7 @@
 """Table I of the paper: bond lengths and well depths of the noble-gas dimers with the four kernels.
 
-Each point of a curve is counterpoise-corrected. One SCF without the nonlocal term gives the density, and all
-four kernels are summed directly on it.
+Each point of a curve is counterpoise-corrected, and the curve of vv10 is also given without that correction. One SCF
+without the nonlocal term gives the density, and all four kernels are summed directly on it.
 """
 
 import csv
@@ -21,6 +21,7 @@ from psi4_lpbevvv import nonlocal_correlation
 
 KERNELS = ("vv10", "equal_omega", "vvv_raw", "vvv")
 APPROXIMATE = KERNELS[1:]
+UNCORRECTED = "vv10, uncorrected"
 HEAVY = {"Kr", "Xe"}  # Psi4 has no aug-cc-pVnZ for xenon, and that of krypton is very slow.
 ALL_ELECTRON_BASIS = "x2c-tzvppall"  # The counterpart of def2-TZVPP, by Pollak and Weigend.
 STEP = 0.2  # bohr
@@ -95,7 +96,7 @@ class Curves:
         points = {r: self.interaction(r) for r in (round(start + n * STEP, 3) for n in (-1, 0, 1))}
         while len(points) <= MOST_POINTS:
             distances = np.array(list(points))
-            wells = {k: minimum(distances, np.array([p[k] for p in points.values()])) for k in KERNELS}
+            wells = {k: minimum(distances, np.array([p[k] for p in points.values()])) for k in (*KERNELS, UNCORRECTED)}
             if any(well.r <= min(points) for well in wells.values()):
                 r = round(min(points) - STEP, 3)
             elif any(well.r >= max(points) for well in wells.values()):
@@ -113,21 +114,26 @@ class Curves:
     def _compute(self, r: float) -> dict[str, float]:
         a, b = self.atoms
         parts = {(a, b): 1, (a, "@" + b): -2} if a == b else {(a, b): 1, (a, "@" + b): -1, ("@" + a, b): -1}
-        semilocal = sum(count * self._scf(atoms, r) for atoms, count in parts.items())
-        energies = dict.fromkeys(KERNELS, semilocal)
+        lone = {(a, b): 1, (a, ""): -2} if a == b else {(a, b): 1, (a, ""): -1, ("", b): -1}
+        semilocal = {atoms: self._scf(atoms, r) for atoms in parts | lone}
         dimer = self._wavefunctions[a, b]
         rings = _axial.rings(r, lambda z: _axial.density(dimer, 0 * z, z)[0], *self.protocol.nonlocal_grid)
-        for atoms, count in parts.items():
+        energies = dict.fromkeys((*KERNELS, UNCORRECTED), 0.0)
+        for atoms, rest in semilocal.items():
             density = rings.points(*_axial.density(self._wavefunctions[atoms], rings.radius, rings.z))
-            for kernel in KERNELS:
+            for kernel in KERNELS if atoms in parts else ("vv10",):
                 # The compensation term counts electrons, and so cancels.
                 term = nonlocal_correlation(*density, kernel, "direct", threads=psi4.get_num_threads())
-                energies[kernel] += count * term.e6
+                energies[kernel] += parts.get(atoms, 0) * (rest + term.e6)
+                if kernel == "vv10":
+                    energies[UNCORRECTED] += lone.get(atoms, 0) * (rest + term.e6)
         return {kernel: 1e6 * energy for kernel, energy in energies.items()}
 
     def _scf(self, atoms: tuple[str, str], r: float) -> float:
         """The energy without the nonlocal term, starting from the orbitals at the last distance."""
-        molecule = psi4.geometry(f"{atoms[0]} 0 0 0\n{atoms[1]} 0 0 {r}\nunits bohr\nno_com\nno_reorient")
+        lines = [f"{atom} 0 0 {z}" for atom, z in zip(atoms, (0.0, r), strict=True) if atom]
+        lines += ["symmetry c2v"] * (len(lines) == 1)  # A lone atom keeps its place, and its orbitals their irreps.
+        molecule = psi4.geometry("\n".join([*lines, "units bohr", "no_com", "no_reorient"]))
         psi4.basis_helper(basis_block(self._bases), name="noble")
         options = {**self.protocol.options(), "basis": "noble"}
         if self.protocol.all_electron:
@@ -181,7 +187,7 @@ def change(wells: Wells, kernel: str) -> Well:
 
 
 def allowance(paper: float) -> float:
-    """How far a change in depth may lie from the paper's, whose exchange hole and basis differ."""
+    """How far a change in depth may lie from the paper's, whose basis differs."""
     return 5.0 + 0.25 * abs(paper)
 
 
@@ -198,6 +204,14 @@ def comparison(ours: dict[str, Wells], paper: dict[str, Wells]) -> list[str]:
     header = ["dimer", "r `vv10`", "D `vv10`", *(f"{x} `{k}`" for k in APPROXIMATE for x in ("Δr", "ΔD"))]
     verdict = f"ΔD further than 5 µEh + 25% from the paper's: {', '.join(misses) or 'none'}."
     return [_common.table(header, rows), verdict]
+
+
+def superposition(ours: dict[str, Wells], paper: dict[str, Wells]) -> str:
+    rows = []
+    for dimer, wells in ours.items():
+        columns = wells["vv10"], wells[UNCORRECTED], paper[dimer]["vv10"]
+        rows.append([dimer, *(f"{well.r:.3f}, {well.depth:.1f}" for well in columns)])
+    return _common.table(["dimer", "r and D of `vv10`, corrected", "uncorrected", "the paper"], rows)
 
 
 def claims(ours: dict[str, Wells]) -> str:
@@ -263,7 +277,12 @@ def main() -> None:
             for dimer in tqdm(args.dimers, unit="dimer")
         }
     caption = f"Psi4 {psi4.__version__}, {protocol}. Bohr and µEh; the paper's values are in brackets."
-    _common.publish(args.output, name, [caption, *comparison(ours, paper), claims(ours)], plot(ours, paper))
+    _common.publish(
+        args.output,
+        name,
+        [caption, *comparison(ours, paper), superposition(ours, paper), claims(ours)],
+        plot(ours, paper),
+    )
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ Importing this package adds these to Psi4, if Psi4 is installed:
 
 =====================================================  ====================================================
 ``lpbevvv``, ``lpbevv``                                Laikov's functional, with his kernel and with VV10's
+``lpbevvv-hjs``, ``lpbevv-hjs``                        the same with Libxc's HJS exchange hole for his
 ``NAME-fast``                                          any VV10 functional of Psi4, with the term done here
 ``rvv10``, ``pbe-rvv10l``, ``[r2]scan-rvv10``          the rVV10 functionals
 ``LPBEVVV_KERNEL``                                     vvv, vvv_raw, equal_omega, rvv10 or vv10
@@ -30,7 +31,7 @@ from ._arrays import NonlocalResult, nonlocal_correlation
 from ._periodic import PeriodicResult, periodic_correlation
 
 __all__ = ["NonlocalResult", "PeriodicResult", "nonlocal_correlation", "periodic_correlation", "set_options"]
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 
 def set_options(options: _Mapping[str, str | float | None]) -> None:

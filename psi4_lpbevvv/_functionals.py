@@ -1,4 +1,4 @@
-"""Our functionals, as data that every host shares: Libxc's names for the semilocal part, a kernel, b and C."""
+"""Our functionals, as data that every host shares: the names of the semilocal part, a kernel, b and C."""
 
 import warnings
 from dataclasses import dataclass
@@ -8,6 +8,8 @@ from ._model.parameters import RANGE_SEPARATION, Parameters
 LAIKOV = "D. N. Laikov, arXiv:2511.04169 (2025)"
 VYDROV = "O. A. Vydrov and T. Van Voorhis, J. Chem. Phys. 133, 244103 (2010)"
 SABATINI = "R. Sabatini, T. Gorni and S. de Gironcoli, Phys. Rev. B 87, 041108 (2013)"
+LAIKOVS_HOLE = "GGA_X_LAIKOV"
+"""The exchange that we compute ourselves. Every other name is Libxc's."""
 
 
 @dataclass(frozen=True)
@@ -23,12 +25,18 @@ class Functional:
     omega: float = 0.0
     c: float = Parameters.c
 
+    @property
+    def has_laikovs_hole(self) -> bool:
+        return self.exchange == LAIKOVS_HOLE
+
 
 FUNCTIONALS = {
     functional.name: functional
     for functional in (
-        Functional("lpbevvv", "vvv", Parameters.b, "GGA_X_HJS_PBE", "GGA_C_PBE", LAIKOV, RANGE_SEPARATION),
-        Functional("lpbevv", "vv10", Parameters.b, "GGA_X_HJS_PBE", "GGA_C_PBE", LAIKOV, RANGE_SEPARATION),
+        Functional("lpbevvv", "vvv", Parameters.b, LAIKOVS_HOLE, "GGA_C_PBE", LAIKOV, RANGE_SEPARATION),
+        Functional("lpbevv", "vv10", Parameters.b, LAIKOVS_HOLE, "GGA_C_PBE", LAIKOV, RANGE_SEPARATION),
+        Functional("lpbevvv-hjs", "vvv", Parameters.b, "GGA_X_HJS_PBE", "GGA_C_PBE", LAIKOV, RANGE_SEPARATION),
+        Functional("lpbevv-hjs", "vv10", Parameters.b, "GGA_X_HJS_PBE", "GGA_C_PBE", LAIKOV, RANGE_SEPARATION),
         Functional("rvv10", "rvv10", 6.3, "GGA_X_RPW86", "GGA_C_PBE", SABATINI),
         Functional(
             "pbe-rvv10l",

@@ -4,6 +4,7 @@ The choice rests on the atoms, the bases, the options and the memory, and never 
 it is the same at each step of an optimisation and at each displacement of a frequency.
 """
 
+import warnings
 from dataclasses import replace
 from typing import NamedTuple, Protocol
 
@@ -68,6 +69,9 @@ class Plan:
         self._layout: MeshLayout | None = None
         if not self._took_fit(host):
             self._take_points(host)
+        if warning := self.quadrature.warning:
+            self._reasons.append(warning)
+            warnings.warn(f"psi4_lpbevvv: {warning}", stacklevel=2)
         self.keep_within(memory)
         if self.bytes_needed > memory:
             raise ShortOfMemoryError(self.algorithm, self.bytes_needed)

@@ -12,6 +12,7 @@ from ._integrals.shells import Basis, Shell
 from ._model.parameters import Parameters
 from ._periodic import periodic_correlation
 from ._plan import Plan, Request
+from ._semilocal import hole
 from ._semilocal.functional import META_GGA, SemilocalFunctional
 from ._semilocal.kernel import Limits, SemilocalKernel
 from ._semilocal.part import EXACT, SemilocalPart
@@ -69,6 +70,7 @@ def _semilocal() -> None:
     functional = SemilocalFunctional(META_GGA, 1, lambda _points: lambda _variables, out: out.fill(1.0))
     part = SemilocalPart(functional, _BASIS, quadrature.grid, EXACT, ThreadPool(1), incremental=True)
     part.build(matrices)
+    hole.exchange(np.ones(1), np.ones(1), 1.0, order=1)
     part.gradient(matrices, lambda _on_points, _energies: np.zeros(_CENTRES.shape))
     occupied, limits = np.ones((_BASIS.size, 1, 1)), Limits(1e-9, 0.0, 0.0)
     SemilocalKernel(_BASIS, quadrature.grid, occupied, functional, limits, ThreadPool(1)).applied(occupied[:, None])

@@ -49,6 +49,7 @@ class Quadrature:
     counts_electrons: bool
     description: str
     nominal_size: int
+    warning: str = ""
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ import numpy as np
 from .._model.elements import NOBLE_GASES, is_soft, period
 from .._support.arrays import Floats
 from .molecular import AtomicGrid
+from .tails import points_needed
 
 Sphere = Callable[[int], tuple[Floats, Floats]]
 """A Lebedev rule by its number of points: directions, (3, point), and weights that add up to 4π."""
@@ -28,6 +29,7 @@ _NOBLE_RADIAL_POINTS = 130
 # The η of soft metals lies so far out that a coarse sphere has gaps as wide as the kernel.
 _SOFT_ZONES = ((0.25, 14), (0.5, 26), (0.9, 50), (3.0, 194), (6.0, 302), (np.inf, 590))
 _SOFT_SCALE = 2.0
+_START_OF_A_TAIL, _TAIL_IN_SCALES, _RADIAL_POINTS_OF_A_TAIL = 2.5, 6.0, 30
 # Spheres that integrate a core as well as any finer ones do. Radii are halved from potassium on.
 _CORE_ZONES = ((0.08, 6), (0.25, 14), (0.45, 26), (0.6, 50), (0.85, 86))
 # The grid of an SCF's cheap steps.
@@ -35,14 +37,23 @@ _COARSE_RADIAL_POINTS = (24, 32, 40, 50, 55, 60, 60)
 _COARSE_ZONES = ((0.12, 14), (0.3, 26), (0.6, 50), (5.0, 110), (np.inf, 50))
 
 
-def pruned_grid(number: int, sphere: Sphere, fitted: bool) -> AtomicGrid:
-    """The grid of the element with this atomic number, for a sum over a fit or over the points themselves."""
+def pruned_grid(number: int, sphere: Sphere, fitted: bool, tail: float = 0.0) -> AtomicGrid:
+    """The grid of the element with this atomic number, for a sum over a fit or over the points themselves.
+
+    `tail` is the radius of a very diffuse anion's.
+    """
     row = period(number)
     count, scale, zones = _RADIAL_POINTS[row], _RADIAL_SCALE[row], np.array(_ZONES if fitted else _UNFITTED_ZONES)
     if number in NOBLE_GASES:
         count, zones = _NOBLE_RADIAL_POINTS, np.array(_NOBLE_ZONES)
     elif is_soft(number):
         count, scale, zones = _RADIAL_POINTS[row] + 20, _SOFT_SCALE, np.array(_SOFT_ZONES)
+    if tail:
+        count, scale = count + _RADIAL_POINTS_OF_A_TAIL, max(scale, tail / _TAIL_IN_SCALES)
+        radii = np.unique([*zones[:, 0], *np.linspace(_START_OF_A_TAIL, tail, 8)])
+        usual = zones[np.searchsorted(zones[:, 0], radii), 1]
+        needed = [points_needed(min(radius, tail)) * (radius > _START_OF_A_TAIL) for radius in radii]
+        zones = np.column_stack([radii, np.maximum(usual, needed)])
     return _in_zones(count, scale, zones, sphere, _CELL_SIZE[row])
 
 

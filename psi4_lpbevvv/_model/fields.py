@@ -10,6 +10,9 @@ The *fields* of a separable kernel are q = η (1, m, m^(1/2), m^(−3/4)), with 
 Those of vv10 are (ρ, κ, ω). The other two kernels are vv10 with something else, ω', in the place of ω, and their
 fields are (η ω'^(3/2), μ ω', ω').
 
+The separable kernels take η times ρ²/(ρ² + ρ₀²), which is our addition to the paper. Where ∇ρ vanishes, η falls only
+as ρ^(1/4). VV10 damps such a point by its large μ; they do not, so an SCF could feed a faint, flat tail without end.
+
 Each field is thus a product of powers of η, μ and ω, and its logarithmic derivatives are sums of theirs.
 """
 
@@ -26,6 +29,8 @@ from .parameters import Parameters
 
 _KAPPA_PER_B = 0.5 * 3.0 ** (2.0 / 3.0) * math.pi ** (5.0 / 6.0)
 _SMALLEST_DENSITY = 1e-30  # Below it, the derivatives overflow and the point adds nothing.
+FAINT_DENSITY = 2e-7
+"""ρ₀. Mg²⁺ in aug-cc-pVDZ stalls at 4e-8, is slow up to 1.5e-7, and converges as with VV10 from 2e-7."""
 _POINTS_PER_TASK = 16384
 _ETA, _MU, _OMEGA = range(3)  # The columns of a table of powers.
 _SEPARABLE_POWERS = ((1, 0, 0), (1, 1, 0), (1, 0.5, 0), (1, -0.75, 0))
@@ -47,6 +52,7 @@ class _Model(NamedTuple):
     unit_of_mu: float  # β for a separable kernel, and otherwise 1.
     spread: float  # αβ, or zero for a kernel without the filter.
     cutoff: float
+    faint: float  # ρ₀, or zero for a kernel whose η is not damped.
     powers: Floats  # (field, 3)
 
 
@@ -67,6 +73,7 @@ class LocalFields:
             unit_of_mu=float(parameters.beta) if parameters.separable else 1.0,
             spread=float(parameters.alpha * parameters.beta) if parameters.kernel == "vvv" else 0.0,
             cutoff=max(parameters.lowest_density, _SMALLEST_DENSITY),
+            faint=FAINT_DENSITY if parameters.separable else 0.0,
             powers=np.array(_POWERS[parameters.kernel], dtype=float),
         )
         self.values = np.empty((len(self._model.powers), len(rho)))
@@ -116,6 +123,14 @@ def _mu(rho: float, omega: float, kappa_factor: float, beta: float, spread: floa
 
 
 @inlined
+def _damping(rho: float, faint: float) -> tuple[float, float, float]:
+    """ρ²/(ρ² + ρ₀²), and the first two derivatives of its logarithm in ln ρ."""
+    inverse = 1.0 / (rho * rho + faint * faint)
+    kept, lost = rho * rho * inverse, faint * faint * inverse
+    return kept, 2.0 * lost, -4.0 * kept * lost
+
+
+@inlined
 def _power(base: float, quarters: int) -> float:
     """base^(quarters/4), without the cost of pow()."""
     size = abs(quarters)
@@ -142,7 +157,7 @@ def _fill(start: int, stop: int, model: _Model, points: _Points, eta: Floats) ->
         if rho[k] >= model.cutoff:
             omega[p] = _omega(rho[k], sigma[k], model.c)[0]
             mu[p] = _mu(rho[k], omega[p], model.kappa_factor, model.unit_of_mu, model.spread)[0] / model.unit_of_mu
-            eta[k] = rho[k] / (omega[p] * math.sqrt(omega[p]))
+            eta[k] = _damping(rho[k], model.faint)[0] * rho[k] / (omega[p] * math.sqrt(omega[p]))
     own_eta = eta[start:stop]
     for i in range(len(values)):
         has_eta = model.powers[i, _ETA] > 0.0
@@ -174,6 +189,7 @@ def _chain_rule(start: int, stop: int, model: _Model, points: _Points, potential
         if model.spread:
             by_mu *= _mu(rho[k], omega, model.kappa_factor, model.unit_of_mu, model.spread)[1]
         by_omega -= 1.5 * by_eta + by_mu
+        by_eta *= 1.0 + _damping(rho[k], model.faint)[1]
         out[0, k] = (by_eta + by_mu / 6.0) / rho[k] + by_omega * omega_rho
         out[1, k] = by_omega * omega_sigma
 
@@ -201,17 +217,17 @@ def _second_derivatives(
         omega_rho_sigma = -omega_sigma * (4.0 * inverse + 2.0 * omega_rho)
         omega_sigma_sigma = model.c * (inverse**2 / omega) ** 2 - 2.0 * omega_sigma**2
         _, filter_slope, filter_curvature = _mu(rho[k], omega, model.kappa_factor, model.unit_of_mu, model.spread)
+        _, damping_slope, damping_curvature = _damping(rho[k], model.faint)
         mu_rho, mu_sigma = inverse / 6.0 - omega_rho, -omega_sigma
         for i in range(len(values)):
             of_mu, curvature = model.powers[i, _MU] * filter_slope, model.powers[i, _MU] * filter_curvature
-            of_rho = model.powers[i, _ETA] + of_mu / 6.0
+            of_rho = model.powers[i, _ETA] * (1.0 + damping_slope) + of_mu / 6.0
+            from_rho = (model.powers[i, _ETA] * damping_curvature - of_rho) * inverse**2
             of_omega = model.powers[i, _OMEGA] - 1.5 * model.powers[i, _ETA] - of_mu
             field_rho, field_sigma = of_rho * inverse + of_omega * omega_rho, of_omega * omega_sigma
             slopes[0, i, k], slopes[1, i, k] = values[i, k] * field_rho, values[i, k] * field_sigma
             by_field = potentials[i, k] * values[i, k]
-            out[0, k] += by_field * (
-                field_rho**2 - of_rho * inverse**2 + of_omega * omega_rho_rho + curvature * mu_rho**2
-            )
+            out[0, k] += by_field * (field_rho**2 + from_rho + of_omega * omega_rho_rho + curvature * mu_rho**2)
             out[1, k] += by_field * (
                 field_rho * field_sigma + of_omega * omega_rho_sigma + curvature * mu_rho * mu_sigma
             )

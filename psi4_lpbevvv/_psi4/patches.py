@@ -10,7 +10,7 @@ At the import, for good:
 On our own wavefunctions only:
 
 - the steps of the SCF, `V_potential` and `c1_deep_copy`, to add our parts (`scf/hook.py`);
-- the products and the CPHF solver, because Psi4's lack the term (`response/hook.py`);
+- the products, the CPHF solver and the step of SOSCF, because Psi4's lack our parts (`response/hook.py`);
 - `initialize_jk` and `set_jk`, to share the memory between the integrals and excited states (`response/hook.py`);
 - the grid of the VBase, which is emptied while we integrate (`scf/host_potential.py`);
 - the entries of DIIS, which are corrected after an exact build (`scf/diis.py`).
@@ -60,6 +60,8 @@ _WRAPPED = (
     _Wrapped(dft, "build_superfunctional", entry_points.build_superfunctional),
     _Wrapped(core.VBase, "build", entry_points.build_potential),
     _Wrapped(core.HF, "initialize", entry_points.initialize),
+    # Nor can it hold Laikov's exchange.
+    _Wrapped(core.SuperFunctional, "compute_functional", entry_points.compute_functional),
     # The gradient gets our parts, and the analytic Hessian, which would lack them, is refused.
     _Wrapped(core, "scfgrad", entry_points.scfgrad),
     _Wrapped(core, "scfhess", entry_points.scfhess),
@@ -78,10 +80,10 @@ _WRAPPED = (
 def apply() -> None:
     """If one of the functions is gone, our methods say so when they are run."""
     options.register()
-    replacements = {}
+    replacements: list[Any] = []
     for owner, name, wrapper in _WRAPPED:
         if original := getattr(owner, name, None):
-            replacements[original] = replacement = _bound(wrapper, original)
+            replacements.append(replacement := _bound(wrapper, original))
             setattr(owner, name, staticmethod(replacement) if owner is core.VBase else replacement)
     _replace_copies(replacements)
     procedures.register()
@@ -95,9 +97,9 @@ def _bound(wrapper: Callable[..., Any], original: Callable[..., Any]) -> Callabl
     return replacement
 
 
-def _replace_copies(replacements: dict[Any, Callable[..., Any]]) -> None:
+def _replace_copies(replacements: list[Any]) -> None:
     """An input file has copied Psi4's names before it imports the plugin, and so may a module."""
-    by_identity = {id(original): replacement for original, replacement in replacements.items()}
-    for referrer in gc.get_referrers(*replacements):
+    by_identity = {id(replacement.__wrapped__): replacement for replacement in replacements}
+    for referrer in gc.get_referrers(*(replacement.__wrapped__ for replacement in replacements)):
         if isinstance(referrer, dict) and "__builtins__" in referrer:
             referrer.update({key: by_identity[id(old)] for key, old in referrer.items() if id(old) in by_identity})

@@ -15,8 +15,6 @@ from psi4.driver.procrouting import dft, proc
 
 from . import old_psi4
 
-EXCHANGE = "XC_GGA_X_HJS_PBE"
-_LIBXC_OMEGA = 0.11
 _NEEDED = (
     (proc, ("scf_helper", "scf_wavefunction_factory", "run_scf", "run_scf_gradient", "run_scf_property")),
     (dft, ("functionals", "build_superfunctional", "build_superfunctional_from_dictionary")),
@@ -77,24 +75,26 @@ def add_text_options(defaults: dict[str, str]) -> None:
 
 
 @contextlib.contextmanager
-def range_separation(omega: float) -> Iterator[None]:
-    """Within this, short_range_exchange(omega) and the copies that Psi4 makes of it have that range."""
-    # Exchange scales exactly: e(ρ, σ; ω) = λ⁻⁴ e(λ³ρ, λ⁸σ; λω).
-    scale = _LIBXC_OMEGA / omega
-    expected = _exchange_energy(core.LibXCFunctional(EXCHANGE, True), scale) / scale**4
-    with contextlib.ExitStack() as stack:
-        if not old_psi4.sets_range_separation():
-            try:
-                stack.enter_context(old_psi4.default_range_separation(omega))
-            except LookupError as error:
-                raise unsupported(f"it cannot set the range separation of exchange, and {error}") from error
-        if not np.isclose(_exchange_energy(short_range_exchange(omega, True), 1.0), expected, rtol=1e-8, atol=1e-12):
-            raise unsupported(f"its short-range exchange is wrong at a range separation of {omega}")
+def range_separation(name: str, omega: float) -> Iterator[None]:
+    """Within this, short_range_exchange(name, omega) and the copies that Psi4 makes of it have that range."""
+
+    def energy(omega: float, scale: float) -> float:
+        with old_psi4.range_separation(name, omega):
+            return _exchange_energy(short_range_exchange(name, omega, True), scale) / scale**4
+
+    try:
+        # Exchange scales exactly, e(ρ, σ; ω) = λ⁻⁴ e(λ³ρ, λ⁸σ; λω), and a shorter range has less of it.
+        found, scaled, shorter = energy(omega, 1.0), energy(2.0 * omega, 2.0), energy(2.0 * omega, 1.0)
+    except (LookupError, RuntimeError) as error:
+        raise unsupported(f"it cannot set the range separation of {name}") from error
+    if not (np.isclose(found, scaled, rtol=1e-8, atol=1e-12) and found < shorter):
+        raise unsupported(f"its {name} is wrong at a range separation of {omega}")
+    with old_psi4.range_separation(name, omega):
         yield
 
 
-def short_range_exchange(omega: float, restricted: bool) -> Any:
-    exchange = core.LibXCFunctional(EXCHANGE, restricted)
+def short_range_exchange(name: str, omega: float, restricted: bool) -> Any:
+    exchange = core.LibXCFunctional("XC_" + name, restricted)
     if old_psi4.sets_range_separation():
         exchange.set_omega(omega)
     return exchange

@@ -7,6 +7,8 @@ With one spin, the density is the total one, and the *variables* are ρ, σ = |�
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from .._support.arrays import Floats
 from .._support.jit import compiled
 
@@ -30,6 +32,21 @@ class SemilocalFunctional(NamedTuple):
     @property
     def variables(self) -> int:
         return 4 * self.spins - 1
+
+    def plus(self, other: "SemilocalFunctional") -> "SemilocalFunctional":
+        def evaluator(most_points: int) -> Evaluator:
+            first, second = self.evaluator(most_points), other.evaluator(most_points)
+
+            def evaluate(variables: Floats, out: Floats) -> None:
+                more = np.zeros(out.shape)
+                out.fill(0.0)  # An evaluator may pass over the rows that its family lacks.
+                first(variables, out)
+                second(variables, more)
+                out += more
+
+            return evaluate
+
+        return SemilocalFunctional(max(self.family, other.family), self.spins, evaluator)
 
 
 @compiled

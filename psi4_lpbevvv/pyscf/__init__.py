@@ -58,7 +58,7 @@ def KS(mol: _Any, name: str = "lpbevvv", *, omega: float | None = None, kpts: _A
         long_range = f"LR_HF({functional.omega!r}) + " if functional.omega else ""
         mf.xc, mf.nlc = f"{long_range}{functional.exchange}, {functional.correlation}", "vv10"
     if omega is not None:
-        if not mf._numint.rsh_coeff(mf.xc)[0]:
+        if not (functional.omega if functional else mf._numint.rsh_coeff(mf.xc)[0]):
             raise ValueError(f"{method} has no range separation, so omega cannot be set.")
         mf.omega = _require_positive("omega", omega)
     return _with_our_term(mf, _Keywords.checked(functional, keywords))

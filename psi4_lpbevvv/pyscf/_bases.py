@@ -9,6 +9,7 @@ from pyscf import gto
 from pyscf.data import elements
 from pyscf.lib.exceptions import BasisNotFoundError
 
+from .._grid.tails import Tails
 from .._integrals.shells import Basis, Shell
 from .._summation.fitting_basis import extended, trimmed
 from .._support.arrays import Floats, Ints
@@ -48,9 +49,9 @@ def contents_of(mol: Any) -> tuple[object, ...]:
     return mol._atm.tobytes(), mol._bas.tobytes(), mol._env[gto.PTR_ENV_START :].tobytes(), mol.cart
 
 
-def fitting_basis(mol: Any, name: str) -> Basis:
+def fitting_basis(mol: Any, name: str, tails: Tails) -> Basis:
     """The named basis, or the default one, with diffuse shells added."""
-    return Basis(mol.atom_coords(), [_fitting_shells(number, name) for number in atomic_numbers(mol)])
+    return Basis(mol.atom_coords(), [_fitting_shells(n, name, tails.get(n, 0.0)) for n in atomic_numbers(mol)])
 
 
 def _order(l: int, cartesian: bool) -> list[int]:
@@ -61,7 +62,7 @@ def _order(l: int, cartesian: bool) -> list[int]:
 
 
 @cache
-def _fitting_shells(number: int, name: str) -> tuple[Shell, ...]:
+def _fitting_shells(number: int, name: str, tail: float) -> tuple[Shell, ...]:
     symbol = elements.ELEMENTS[number]
     try:
         atom = gto.M(atom=[(symbol, (0, 0, 0))], basis=name or DEFAULT_FITTING_BASIS, spin=number % 2, verbose=0)
@@ -73,4 +74,4 @@ def _fitting_shells(number: int, name: str) -> tuple[Shell, ...]:
             'Give a df_basis that has it, or algorithm="fmm", which needs none.'
         )
     shells = converted(atom)[0].shells
-    return extended(shells if name else trimmed(shells, number), number)
+    return extended(shells if name else trimmed(shells, number), number, tail)

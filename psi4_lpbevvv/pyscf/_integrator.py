@@ -15,6 +15,7 @@ from .._model.parameters import Parameters, require_positive
 from .._plan import Request
 from ._call_state import CallState
 from ._keywords import Keywords
+from ._libxc import LibraryWithHole
 from ._mixins import Mixin, copy_with
 
 Term = TypeVar("Term")
@@ -39,6 +40,16 @@ class Integrator(Mixin):
         out.keywords = keywords
         vars(out).pop("_cache", None)
         return out
+
+    @property
+    def libxc(self) -> Any:
+        library = vars(self).get("libxc") or super().libxc  # type: ignore[misc]
+        method = self.keywords.method
+        return LibraryWithHole(library) if method and method.has_laikovs_hole else library
+
+    @libxc.setter
+    def libxc(self, library: Any) -> None:
+        vars(self)["libxc"] = library
 
     @property
     def nlc_coeff(self) -> Callable[[str], Coefficients]:

@@ -1,9 +1,10 @@
 """The keywords of fast() and KS(), checked."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .._functionals import Functional
+from .._functionals import FUNCTIONALS, Functional
 from .._model.parameters import Parameters, require_positive
 from .._plan import Request
 from .._summation import DEFAULT_TOLERANCE, require_algorithm, require_tolerance
@@ -33,6 +34,15 @@ class Keywords:
         tolerance = require_tolerance("tolerance", given.get("tolerance", DEFAULT_TOLERANCE))
         algorithm, df_basis = str(given.get("algorithm", "")).lower(), str(given.get("df_basis", ""))
         return cls(method, parameters, algorithm, tolerance, df_basis)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Up to version 0.3.0, lpbevvv and lpbevv had the HJS hole. A stored object keeps its functional."""
+        method = state["method"]
+        if method and not method.has_laikovs_hole and (renamed := FUNCTIONALS.get(f"{method.name}-hjs")):
+            message = f"psi4_lpbevvv: this {method.name} was stored with the HJS hole, and goes on as {renamed.name}."
+            warnings.warn(message, stacklevel=2)
+            state = state | {"method": renamed}
+        vars(self).update(state)
 
     def after(self, earlier: "Keywords") -> "Keywords":
         """New keywords for an object that already has our term leave the rest of its functional as it is."""

@@ -15,6 +15,7 @@ from scipy.spatial import KDTree
 from .._grid.atomic import pruned_grid, thinned
 from .._grid.blocks import blocked
 from .._grid.molecular import AtomicGrid, Frame, MolecularGrid, local_reach
+from .._grid.tails import Tails
 from .._model.elements import period
 from .._support.arrays import Floats
 from .._support.threads import ThreadPool
@@ -52,8 +53,8 @@ def coarse_grids(mol: Any) -> Any:
     return grids
 
 
-def default_quadrature(mol: Any, fitted: bool, pool: ThreadPool) -> Quadrature:
-    grid = _assembled(mol, [_default_grid(number, fitted) for number in atomic_numbers(mol)], True, pool)
+def default_quadrature(mol: Any, fitted: bool, tails: Tails, pool: ThreadPool) -> Quadrature:
+    grid = _assembled(mol, [_default_grid(n, fitted, tails.get(n, 0.0)) for n in atomic_numbers(mol)], True, pool)
     return Quadrature(grid.grid, grid.nuclear_forces, False, "default, pruned", grid.nominal_size)
 
 
@@ -70,6 +71,15 @@ def pyscf_quadrature(mol: Any, grids: Any, thin: bool, local: bool, pool: Thread
     built = grids if grids.coords is not None else grids.copy().build(mol)
     grid = blocked(np.ascontiguousarray(built.coords.T, dtype=float), np.array(built.weights, dtype=float), pool)[0]
     return Quadrature(grid, None, True, "nlcgrids, held fixed", grid.size)
+
+
+def points_in_tails(mol: Any, grids: Any, tails: Tails) -> dict[int, int]:
+    """For each element with a tail, the points on its sphere that is nearest to the tail's radius."""
+    counts = {}
+    for number, atom in zip(atomic_numbers(mol), atomic_grids(mol, grids, thin=False), strict=True) if tails else ():
+        distances = np.abs(np.linalg.norm(atom.points, axis=0) - tails.get(number, 0.0))
+        counts[number] = int(np.isclose(distances, distances.min()).sum())
+    return counts
 
 
 def came_from_settings(grids: Any, mol: Any) -> bool:
@@ -98,7 +108,7 @@ def atomic_grids(mol: Any, grids: Any, thin: bool) -> list[AtomicGrid]:
     for symbol, number in dict(zip(symbols, atomic_numbers(mol), strict=True)).items():
         radius = 1.0 if grids.atomic_radii is None else float(grids.atomic_radii[number])
         points, weights = table[symbol]
-        whole = AtomicGrid(points.T, weights, radius ** _CELL_SIZE_POWERS[grids.radii_adjust])
+        whole = AtomicGrid(points.T, weights, radius ** _CELL_SIZE_POWERS.get(grids.radii_adjust, 0.0))
         made[symbol] = thinned(whole, number, _sphere) if thin else whole
     return [made[symbol] for symbol in symbols]
 
@@ -110,8 +120,8 @@ def _assembled(mol: Any, atoms: list[AtomicGrid], local: bool, pool: ThreadPool)
 
 
 @cache
-def _default_grid(number: int, fitted: bool) -> AtomicGrid:
-    return pruned_grid(number, _sphere, fitted)
+def _default_grid(number: int, fitted: bool, tail: float) -> AtomicGrid:
+    return pruned_grid(number, _sphere, fitted, tail)
 
 
 @cache

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyscf import lib
 
+from .._grid.tails import coarseness, loose_tails
 from .._integrals.shells import Basis
 from .._plan import Plan, Request, ShortOfMemoryError
 from .._summation import is_usual
@@ -40,6 +41,7 @@ class MolecularTerm:
         self._held, self._pool = held, ThreadPool(lib.num_threads())
         self.has_default_grid = given.is_our_method and _grids.is_untouched(given.grids)
         basis, self._places = _bases.converted(mol)
+        self._tails = loose_tails(given.request.parameters, basis, _bases.atomic_numbers(mol), mol.charge)
         self._back = np.argsort(self._places)
         with serial_blas():
             try:
@@ -66,17 +68,19 @@ class MolecularTerm:
         if self._held:
             return self._held
         if self.has_default_grid:
-            return _grids.default_quadrature(self.mol, fitted, self._pool)
+            return _grids.default_quadrature(self.mol, fitted, self._tails, self._pool)
         parameters = self.input.request.parameters
         thin = not (every_point or parameters.separable)
-        return _grids.pyscf_quadrature(self.mol, self.input.grids, thin, is_usual(parameters), self._pool)
+        found = _grids.pyscf_quadrature(self.mol, self.input.grids, thin, is_usual(parameters), self._pool)
+        points = _grids.points_in_tails(self.mol, self.input.grids, self._tails)
+        return replace(found, warning=coarseness(self._tails, points))
 
     def whole_grid(self) -> Quadrature:
         """Thinned cores are good only while they stay around their nuclei."""
         return self.quadrature(fitted=False, every_point=True)
 
     def fitting_basis(self) -> Basis:
-        return _bases.fitting_basis(self.mol, self.input.df_basis)
+        return _bases.fitting_basis(self.mol, self.input.df_basis, self._tails)
 
     def build(self, matrix: Floats) -> Build:
         """For the total density matrix, real and symmetric."""

@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+_VERSIONS = ("0.1.0", "0.2.0", "0.3.0")
 _SODIUM = 11  # The lightest element with an ECP in the common bases.
 _OUR_METHODS = re.compile("lpbevv|rvv10|-fast$")
 _PARAMETERS = ("dft_vv10_b", "dft_vv10_c", "nl_dispersion_parameters", "dft_vv10_rho_cutoff", "frac_start")
@@ -11,10 +12,10 @@ _INTEGRALS_WITH_RIGHT_RESPONSE = ("pk", "direct", "df", "mem_df", "disk_df")
 
 
 def is_outdated(record: Any) -> bool:
-    if record.status != "complete" or record.provenance.version not in ("0.1.0", "0.2.0"):
+    if record.status != "complete" or record.provenance.version not in _VERSIONS:
         return False
-    job = _Job(record)
-    return (record.provenance.version == "0.1.0" and _wrong_in_0_1(job)) or _wrong_until_0_2(job)
+    job, faults = _Job(record), (_wrong_in_0_1, _wrong_until_0_2, _wrong_until_0_3)
+    return any(is_wrong(job) for is_wrong in faults[_VERSIONS.index(record.provenance.version) :])
 
 
 class _Job:
@@ -57,6 +58,11 @@ def _wrong_until_0_2(job: _Job) -> bool:
         # An analytic gradient held the semilocal grid still, and a Hessian is made from such gradients.
         return _may_have_wrong_response(job) or job.is_derivative or job.text("relativistic") == "x2c"
     return job.may_have_a_ghost_with_an_ecp() or job.switches_on("stability_analysis") or job.has(*_OF_THE_KERNEL)
+
+
+def _wrong_until_0_3(job: _Job) -> bool:
+    """The HJS hole in the place of Laikov's, and the undamped tails of the separable kernels."""
+    return job.functional.removeprefix("td-") in ("lpbevvv", "lpbevv") or "vvv" in job.text("lpbevvv_kernel")
 
 
 def _may_have_lost_a_field(job: _Job) -> bool:

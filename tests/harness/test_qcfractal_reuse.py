@@ -140,7 +140,7 @@ print(json.dumps(energies))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("version", "commit"), [("0.1.0", "5f1b725"), ("0.2.0", "0cfaaff")])
+@pytest.mark.parametrize(("version", "commit"), [("0.1.0", "5f1b725"), ("0.2.0", "0cfaaff"), ("0.3.0", "ef34151")])
 def test_a_folder_of_an_earlier_release(version, commit, tmp_path):
     archive = subprocess.run(["git", "archive", commit], cwd=PROJECT, capture_output=True, check=False)
     if archive.returncode:
@@ -151,9 +151,10 @@ def test_a_folder_of_an_earlier_release(version, commit, tmp_path):
 
     by_argument = {"function_kwargs": {"dft_functional": "rvv10"}, "lpbevvv_algorithm": "direct"}
     jobs = {  # The method, the basis, the keywords, and whether the record is to be kept.
-        "plain": ("lpbevvv", "6-31g", {"lpbevvv_algorithm": "direct"}, True),
-        "dft_functional": ("scf", "6-31g", by_argument, version == "0.2.0"),
-        "field": ("hf", "cc-pvdz", FIELD, False),
+        "plain": ("lc-vv10-fast", "6-31g", {"lpbevvv_algorithm": "direct"}, True),
+        "hole": ("lpbevvv", "6-31g", {"lpbevvv_algorithm": "direct"}, False),
+        "dft_functional": ("scf", "6-31g", by_argument, version != "0.1.0"),
+        "field": ("hf", "cc-pvdz", FIELD, version == "0.3.0"),
         "own basis": ("hf", "3-21g", EXACT, False),
     }
     sets = {

@@ -34,7 +34,6 @@ def excitations(method):
         (polarisability, "lpbevvv", {"dft_vv10_postscf": True}, "left out.*DFT_VV10_POSTSCF to false"),
         (polarisability, "lpbevvv", {"scf_type": "out_of_core"}, "OUT_OF_CORE.*pk or direct"),
         pytest.param(polarisability, "lpbevvv", {"reference": "uks"}, "only for RKS.*PERTURB_H", marks=old),
-        (psi4.energy, "b97m-v-fast", {"soscf": True}, "none for meta-GGAs.*SOSCF to false"),
         (psi4.energy, "lpbevvv", {"stability_analysis": "follow"}, "none for RKS.*REFERENCE to uks"),
         (psi4.energy, "lpbevvv", CHECK | HALF_AN_ELECTRON, "full or empty.*FRAC_START"),
         pytest.param(excitations, "lpbevvv", {}, "no TDDFT driver.*1.9", marks=old),

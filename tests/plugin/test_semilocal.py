@@ -132,7 +132,7 @@ def test_any_other_setting_takes_psi4s_quadrature_and_says_why(options):
 def test_libxc_is_called_directly_only_where_it_gives_psi4s_values(definition, options, is_direct, spins):
     psi4.set_options({"scf_type": "pk", **options})
     functional = dft.build_superfunctional(definition, spins == 1)[0]
-    found, through_psi4 = semilocal.host_functional(functional, spins), semilocal._through_psi4(functional, spins)
+    found, through_psi4 = semilocal._in_psi4(functional, spins), semilocal._through_psi4(functional, spins)
     assert (found.evaluator.__module__ != semilocal.__name__) == is_direct
     variables, results = 1.7 * libxc._probes(spins)[:, 1::3], np.zeros((2, 4 * spins, 133))
     for each, out in zip((found, through_psi4), results, strict=True):

@@ -12,6 +12,7 @@ from response_references import BROKEN, LIKE_PYSCF, META_GGA_SOLUTIONS, STRETCHE
 C1 = "\nsymmetry c1"
 COARSE = nonlocal_grid(20, 50)
 MIXED = {"reference": "uks", "guess": "core", "guess_mix": True}  # Another way to the broken solution.
+needs_modern_response = pytest.mark.skipif(not old_psi4.has_modern_response(), reason="Psi4 1.3 lacks this response")
 
 
 def analysed(method, geometry, request, **options):
@@ -118,7 +119,7 @@ def test_fitted_exchange_with_an_irrep_that_has_no_basis_function():
     assert blocked == pytest.approx(np.delete(plain, 3), abs=1e-6)  # The fourth is the second of its irrep.
 
 
-@pytest.mark.skipif(not old_psi4.has_modern_response(), reason="this Psi4 analyses no functional")
+@needs_modern_response
 def test_post_scf_analysis_is_psi4s_own_of_the_semilocal_part():
     found = eigenvalues(analysed("b3lyp-nl-fast", AMIDOGEN, "check", dft_vv10_postscf=True, **COARSE, **TIGHT))
     assert found == pytest.approx(eigenvalues(analysed("b3lyp", AMIDOGEN, "check", **TIGHT)), abs=1e-7)
@@ -126,8 +127,12 @@ def test_post_scf_analysis_is_psi4s_own_of_the_semilocal_part():
 
 @pytest.mark.parametrize(
     ("method", "geometry", "options"),
-    [("lpbevvv", WATER, {}), ("wb97x-v-fast", AMIDOGEN, COARSE), ("rvv10", WATER, {"dft_vv10_b": 1.0, **COARSE})],
-    ids=["RKS", "UKS", "small b"],
+    [
+        pytest.param("lpbevvv", WATER, {}, id="RKS"),
+        pytest.param("wb97x-v-fast", AMIDOGEN, COARSE, id="UKS"),
+        pytest.param("rvv10", WATER, {"dft_vv10_b": 1.0, **COARSE}, id="small b"),
+        pytest.param("b97m-v-fast", WATER, COARSE, id="meta-GGA", marks=needs_modern_response),
+    ],
 )
 def test_soscf_reaches_the_energy_of_diis(method, geometry, options):
     found = energy(method, geometry, soscf=True, **options, **TIGHT)

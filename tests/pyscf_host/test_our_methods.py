@@ -10,11 +10,10 @@ from pyscf.scf import cphf
 
 from psi4_lpbevvv.pyscf import KS, fast
 from pyscf_jobs import AMIDOGEN, WATER, coarse, molecule, stock
-from references import ENERGIES, ROOT, RVV10
+from references import ENERGIES, ROOT, RVV10, method_of
 
-METHODS = {"vvv": "lpbevvv", "vv10": "lpbevv", "rvv10": "rvv10"}
 CASES = {**ENERGIES, **{f"rvv10 {name}": {**case, "kernel": "rvv10"} for name, case in RVV10.items()}}
-IN_CI = ("water", "amidogen_radical", "argon_with_ghost", "rvv10 water")
+IN_CI = ("Laikov water", "Laikov amidogen_radical", "argon_with_ghost", "rvv10 water")
 each_case = pytest.mark.parametrize(
     "name", [name if name in IN_CI else pytest.param(name, marks=pytest.mark.slow) for name in CASES]
 )
@@ -23,7 +22,7 @@ each_case = pytest.mark.parametrize(
 def reference_job(case, **keywords):
     atoms = "; ".join(case["atoms"]).replace("@", "ghost-")
     mol = molecule(atoms, basis=case["basis"], charge=case["charge"], spin=case["multiplicity"] - 1)
-    mf = KS(mol, METHODS[case["kernel"]], **keywords)
+    mf = KS(mol, method_of(case), **keywords)
     mf.grids.atom_grid = (99, 590)
     return mf
 
@@ -35,12 +34,14 @@ def test_references_with_the_default_term(name):
     assert mf.scf_summary["nonlocal"] == pytest.approx(case["nonlocal"], abs=1e-5)
     if case["kernel"] == "rvv10":
         assert mf.e_tot == pytest.approx(case["energy"], abs=5e-6)
+    if case.get("hole") == "laikov":
+        assert mf.e_tot == pytest.approx(case["energy"], abs=2e-6)
     if case["with_gradient"]:
         np.testing.assert_allclose(mf.Gradients().kernel(), case["gradient"], atol=2e-5)
 
 
 @pytest.mark.parametrize(
-    "name", [n if n == "water_vv10" else pytest.param(n, marks=pytest.mark.slow) for n in ENERGIES]
+    "name", [n if n == "Laikov water_vv10" else pytest.param(n, marks=pytest.mark.slow) for n in ENERGIES]
 )
 def test_total_energies_with_the_direct_sum(name):
     mf = reference_job(ENERGIES[name], algorithm="direct")
@@ -51,7 +52,7 @@ def test_total_energies_with_the_direct_sum(name):
 
 def test_keywords_turn_lpbevvv_into_pyscfs_own_functional():
     theirs = stock(xc="lrc-wpbe").set(nlc="vv10")
-    ours = coarse(KS(molecule(), "lpbevvv", omega=0.3, kernel="vv10", b=5.9, c=0.0093))
+    ours = coarse(KS(molecule(), "lpbevvv-hjs", omega=0.3, kernel="vv10", b=5.9, c=0.0093))
     ours.nlcgrids.atom_grid = theirs.nlcgrids.atom_grid
     assert ours.kernel() == pytest.approx(theirs.kernel(), abs=1e-7)
 

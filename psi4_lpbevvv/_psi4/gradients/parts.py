@@ -4,8 +4,10 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
+import numpy as np
 from psi4 import core
 
+from ..._semilocal.part import SemilocalPart
 from ..._support.arrays import Floats
 from ..jobs import options
 from ..scf import fock, report
@@ -15,12 +17,19 @@ from ..scf.host_potential import HostPotential
 _SHARE_LEFT_BEHIND = 0.25  # Of our memory, once it is released: the grid, BLAS's buffers and gaps in the heap.
 
 
-def own_parts(wavefunction: Any, assembly: Assembly, term_gradient: Callable[[Floats], Floats]) -> list[Any]:
-    """That of the nonlocal term, from the total density matrix, and that of the semilocal part if it is ours."""
+def own_parts(
+    wavefunction: Any,
+    assembly: Assembly,
+    term_gradient: Callable[[Floats], Floats],
+    exchange: Callable[[], SemilocalPart],
+) -> list[Any]:
+    """That of the nonlocal term, from the total density matrix, and that of our share of the semilocal part."""
     matrices, functional = fock.density_matrices(wavefunction), wavefunction.functional()
     parts: dict[str, Callable[[], Floats]] = {"Nonlocal": lambda: term_gradient(matrices.sum(axis=0))}
     if (semilocal := assembly.semilocal) and functional.needs_xc():
         parts["Semilocal"] = lambda: semilocal.gradient(functional, matrices)
+    elif assembly.method.has_laikovs_hole:  # Psi4 holds its grid still.
+        parts["Semilocal"] = lambda: exchange().gradient(matrices, lambda _on_points, _energies: np.zeros(3))
     found = []
     for name, compute in parts.items():
         with assembly.stopwatch.stage(stage := f"{name.lower()} gradient"):

@@ -15,6 +15,7 @@ from . import options
 
 FAST = "-fast"
 INCOMPLETE = "Without the nonlocal term that psi4_lpbevvv adds"
+_WITHOUT_HOLE = "Without the short-range exchange, of Laikov's hole, that psi4_lpbevvv adds"
 _DAMPING_OPTIONS = ("DFT_VV10_B", "DFT_VV10_C", "NL_DISPERSION_PARAMETERS")
 
 
@@ -32,13 +33,17 @@ class OwnMethod(Functional):
         """
         return {
             "name": self.name,
-            "x_functionals": {self.exchange: {}},
+            "x_functionals": {name: {} for name in self._exchange_in_libxc},
             "c_functionals": {self.correlation: {}},
             "description": f"    {INCOMPLETE}\n",
         }
 
+    @property
+    def _exchange_in_libxc(self) -> tuple[str, ...]:
+        return () if self.has_laikovs_hole else (self.exchange,)
+
     def damping(self) -> tuple[float, float]:
-        for part in (self.exchange, self.correlation):
+        for part in (*self._exchange_in_libxc, self.correlation):
             try:
                 core.LibXCFunctional("XC_" + part, True)
             except RuntimeError:
@@ -59,18 +64,21 @@ class OwnMethod(Functional):
         omega = options.positive("DFT_OMEGA", self.omega) if self.omega else 0.0
         with ExitStack() as stack:
             stack.enter_context(options.hidden("DFT_OMEGA", *_DAMPING_OPTIONS))
-            if omega:
-                stack.enter_context(versions.range_separation(omega))
+            for name in self._exchange_in_libxc if omega else ():
+                stack.enter_context(versions.range_separation(name, omega))
             yield lambda _name, _points, _derivative, restricted: self._superfunctional(omega, restricted)
 
     def _superfunctional(self, omega: float, restricted: bool) -> Any:
         functional = core.SuperFunctional.blank()
+        for name in self._exchange_in_libxc:
+            functional.add_x_functional(
+                versions.short_range_exchange(name, omega, restricted)
+                if omega
+                else core.LibXCFunctional("XC_" + name, restricted)
+            )
         if omega:
-            functional.add_x_functional(versions.short_range_exchange(omega, restricted))
             functional.set_x_beta(1.0)
             functional.set_x_omega(omega)
-        else:
-            functional.add_x_functional(core.LibXCFunctional("XC_" + self.exchange, restricted))
         functional.add_c_functional(core.LibXCFunctional("XC_" + self.correlation, restricted))
         functional.set_name(self.name.upper())
         functional.set_description(f"    {self.exchange} + {self.correlation} + nonlocal correlation\n")
@@ -87,6 +95,7 @@ class FastMethod:
     kernel = "vv10"
     citation = VYDROV
     uses_psi4_grid = True
+    has_laikovs_hole = False
 
     @property
     def definition(self) -> dict[str, Any]:
@@ -147,10 +156,15 @@ def switch_off_vv10(functional: Any) -> None:
     functional.set_lock(True)
 
 
-def mark_as_semilocal(functional: Any) -> None:
+def mark_as_incomplete(functional: Any, method: Method) -> None:
     """A wavefunction's functional must not pass for the whole method."""
     switch_off_vv10(functional)
-    functional.set_description(f"{functional.description()}    {INCOMPLETE}\n")
+    lacking = (INCOMPLETE, _WITHOUT_HOLE) if method.has_laikovs_hole else (INCOMPLETE,)
+    functional.set_description(functional.description() + "".join(f"    {line}\n" for line in lacking))
+
+
+def lacks_exchange(functional: Any) -> bool:
+    return _WITHOUT_HOLE in functional.description()
 
 
 def lacks_term(functional: Any) -> bool:

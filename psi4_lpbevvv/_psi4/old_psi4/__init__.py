@@ -4,6 +4,7 @@ To drop that version, delete this folder. At each use of it, keep what a current
 """
 
 import sys
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ import psi4
 from psi4 import ValidationError, core
 from psi4.driver import p4util
 
-from .libxc import default_range_separation as default_range_separation
+from .libxc import default_range_separation
 
 
 def require_numpy_1() -> None:
@@ -88,6 +89,11 @@ def sets_range_separation() -> bool:
     except RuntimeError:
         return False
     return True
+
+
+def range_separation(name: str, omega: float) -> AbstractContextManager[None]:
+    """Within this, Psi4 1.3 builds one of Libxc's exchange functionals with this range."""
+    return nullcontext() if sets_range_separation() else default_range_separation(name, omega)
 
 
 def kernel_cutoff() -> float:

@@ -13,8 +13,7 @@ from typing import Any
 
 from psi4 import core
 
-_HJS_PBE = 525  # Libxc's number for GGA_X_HJS_PBE.
-_COPIES: dict[float, tuple[Any, ...]] = {}  # Libxc keeps pointers into them.
+_COPIES: dict[tuple[str, float], tuple[Any, ...]] = {}  # Libxc keeps pointers into them.
 
 
 class _Info(ctypes.Structure):
@@ -37,19 +36,19 @@ class _Info(ctypes.Structure):
 
 
 @contextmanager
-def default_range_separation(omega: float) -> Iterator[None]:
-    """Make omega the default of GGA_X_HJS_PBE. Raise LookupError on a Libxc whose layout we do not know."""
-    table = _table()
-    slot = next(i for i in count() if not table[i] or table[i].contents.number == _HJS_PBE)
+def default_range_separation(name: str, omega: float) -> Iterator[None]:
+    """Make omega the default of a GGA. Raise LookupError on a Libxc whose layout we do not know."""
+    table, number = _table(), ctypes.CDLL(core.__file__).xc_functional_get_number(name.encode())
+    slot = next(i for i in count() if not table[i] or table[i].contents.number == number)
     if not table[slot]:
-        raise LookupError("Libxc has no GGA_X_HJS_PBE")
+        raise LookupError(f"Libxc has no {name}")
     original = ctypes.pointer(_Info.from_address(ctypes.addressof(table[slot].contents)))
-    if omega not in _COPIES:
+    if (name, omega) not in _COPIES:
         info = _Info.from_buffer_copy(original.contents)
         values = [omega if info.names[i] == b"_omega" else info.defaults[i] for i in range(info.parameters)]
         info.defaults = defaults = (ctypes.c_double * len(values))(*values)
-        _COPIES[omega] = info, defaults
-    table[slot] = ctypes.pointer(_COPIES[omega][0])
+        _COPIES[name, omega] = info, defaults
+    table[slot] = ctypes.pointer(_COPIES[name, omega][0])
     try:
         yield
     finally:

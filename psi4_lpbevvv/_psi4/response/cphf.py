@@ -35,3 +35,21 @@ def solutions(
     for irrep, (place, scales) in places.items():
         out[place] = found[irrep].vectors * scales
     return out
+
+
+def conjugate_gradients(
+    product: Callable[[Floats], Floats], diagonal: Floats, right_side: Floats, tolerance: float, most_products: int
+) -> tuple[Floats, int]:
+    """A rough solution, by the steps that Psi4's SOSCF takes, and the number of products."""
+    solution = right_side / diagonal
+    residual, count = right_side - product(solution), 1
+    direction, overlap = np.zeros_like(solution), np.inf
+    while count < most_products and residual.any():
+        earlier, overlap = overlap, float(np.vdot(residual, residual / diagonal))
+        direction = residual / diagonal + overlap / earlier * direction
+        applied, count = product(direction), count + 1
+        length = overlap / (direction @ applied)
+        solution, residual = solution + length * direction, residual - length * applied
+        if np.linalg.norm(residual) < tolerance * max(float(np.linalg.norm(right_side)), _LEAST_NORM):
+            break
+    return solution, count

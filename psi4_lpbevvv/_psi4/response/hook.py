@@ -1,7 +1,4 @@
-"""Response on one of Psi4's wavefunctions: its products and its CPHF solver, under Psi4's names and conventions.
-
-SOSCF calls Psi4's C++ products, and so steps without the term.
-"""
+"""Response on one of Psi4's wavefunctions: its products and its CPHF solver, under Psi4's names and conventions."""
 
 import weakref
 from collections.abc import Callable, Sequence
@@ -16,13 +13,16 @@ from ..._support.arrays import Floats
 from ..._support.memory import MIB, return_freed_memory
 from ..jobs import options
 from ..jobs.methods import Method
-from ..scf.semilocal import host_functional
+from ..scf.fock import for_each_spin, over_functions
+from ..scf.semilocal import whole_functional
 from ..system import bases
 from . import cphf, environment, refusals
 from .integrals import Integrals
 from .memory import Budget
 from .products import FockChanges, Matrices, OrbitalHessian, Semilocal, Terms
 from .rotations import Orbitals, Rotations, grouped, layout, spins
+
+_STEEPEST_FOR_NEWTON = 0.3  # As in Psi4.
 
 
 class ResponseHook:
@@ -32,7 +32,7 @@ class ResponseHook:
     """
 
     def __init__(self, wavefunction: Any, method: Method, fock_changes: FockChanges | None, budget: Budget) -> None:
-        self._fock_changes, self._budget = fock_changes, budget
+        self._method, self._fock_changes, self._budget = method, fock_changes, budget
         self._doubles_of_integrals = 0  # It is zero for a JK that a script has made, whose memory is the script's.
         self._wavefunction: Callable[[], Any] = weakref.ref(wavefunction)  # A cycle would keep Psi4's arrays alive.
         self._conditions = refusals.Conditions.now(method, wavefunction.molecule())
@@ -48,6 +48,7 @@ class ResponseHook:
             self.cphf_Hx,
             self.cphf_solve,
             self.cphf_converged,
+            self.soscf_update,
             self.set_external_cpscf_perturbation,
             self.clear_external_cpscf_perturbations,
             self.initialize_jk,
@@ -64,13 +65,14 @@ class ResponseHook:
 
     def hessian(self, what: refusals.Calculation, matrices: Matrices, singlet: bool = True) -> OrbitalHessian:
         """That of the present orbitals."""
-        self.require(what)
+        if what != refusals.SOSCF:  # An inexact Hessian can only slow it down.
+            self.require(what)
         wavefunction, conditions, self._latest = self._wavefunction(), self._conditions, None
         semilocal = None
         if conditions.functional.needs_xc():
             unpolarised = singlet and spins(wavefunction) == "a"
-            functional = (
-                host_functional(conditions.functional, 1) if unpolarised else host_functional(self._polarised, 2)
+            functional = whole_functional(
+                self._method, *((conditions.functional, 1) if unpolarised else (self._polarised, 2))
             )
             basis, grid = bases.converted(wavefunction.basisset()), cache(wavefunction._lpbevvv_hook.semilocal_grid)
             semilocal = Semilocal(basis, functional, grid, self._rho_cutoff)
@@ -161,6 +163,27 @@ class ResponseHook:
 
     def cphf_converged(self) -> bool:
         return self._converged
+
+    def soscf_update(self, tolerance: float, _fewest_products: int, most_products: int, _printing: bool) -> int:
+        """Rotate the orbitals by one of Newton's steps, and return the number of products that it took, if any."""
+        wavefunction = self._wavefunction()
+        orbitals = Orbitals(wavefunction)
+        space = Rotations(orbitals, orbitals.irrep_count > 1, 0)
+        focks = for_each_spin(wavefunction, "F")
+        slope = orbitals.projected(orbitals.on_occupied(over_functions(wavefunction, focks)[None]))[0, space.pairs]
+        if np.abs(slope).max(initial=0.0) > _STEEPEST_FOR_NEWTON:
+            return 0
+        hessian = self.hessian(refusals.SOSCF, "A + B")
+        step, products = cphf.conjugate_gradients(
+            lambda vector: hessian.estimates({0: vector[None]})[0][0, 0],
+            orbitals.gaps[space.pairs],
+            -slope,
+            tolerance,
+            most_products,
+        )
+        for spin, rotation in zip(spins(wavefunction), space.matrices(step), strict=True):
+            wavefunction.rotate_orbitals(getattr(wavefunction, f"C{spin}")(), rotation)
+        return products
 
     def _for_products(self, combine: bool, singlet: bool) -> OrbitalHessian:
         """A script's own solver asks again and again, so the second derivatives are kept while the orbitals stay."""

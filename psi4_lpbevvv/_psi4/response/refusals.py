@@ -35,7 +35,7 @@ TDDFT = Calculation("TDDFT", observable=True, symmetric=False)
 STABILITY = Calculation("Stability analysis")
 PRODUCTS = Calculation("The orbital Hessian")
 SEPARATE_PRODUCTS = Calculation("The orbital Hessian with separate exchange", symmetric=False)
-_SOSCF = Calculation("SOSCF")
+SOSCF = Calculation("SOSCF")
 
 _RESTRICTED, _UNRESTRICTED = ("RHF", "RKS"), ("UHF", "UKS")
 # The values of SCF_TYPE that serve for any exchange, for its symmetric part, and for Coulomb matrices alone.
@@ -132,9 +132,9 @@ def superfunctional(method: Method, polarised: bool) -> Any:
 
 def check_scf(method: Method) -> None:
     """Refuse the options that ask for response during the SCF or at its end."""
-    if core.get_option("SCF", "SOSCF") and superfunctional(method, polarised=False).is_meta():
-        cause = "its steps use Psi4's own Hessian, and Psi4 has none for meta-GGAs"
-        refuse(_SOSCF, method.name, cause, "Set SOSCF to false.")
+    lacks_kernel = core.get_option("SCF", "SOSCF") and not old_psi4.has_modern_response()
+    if lacks_kernel and superfunctional(method, polarised=False).is_meta():
+        refuse(SOSCF, method.name, "on this Psi4, only LDAs and GGAs have response", "Set SOSCF to false.")
     if core.get_option("SCF", "STABILITY_ANALYSIS") != "NONE":
         conditions = Conditions.now(method)
         conditions.require(STABILITY)

@@ -6,6 +6,7 @@ from typing import Any
 
 from psi4 import core
 
+from ..._grid.tails import coarseness, loose_tails
 from ..._integrals.shells import Basis
 from ..._model.parameters import Parameters
 from ..._plan import Plan, Request, ShortOfMemoryError
@@ -55,7 +56,7 @@ class Assembly:
         if not self.reason_for_psi4:
             with self.stopwatch.stage("semilocal set-up"), serial_blas():
                 if layout := grids.semilocal_layout(orbital_basis.molecule(), pool):
-                    self.semilocal = SemilocalAssembly(basis, spins, orbital_basis.molecule(), layout)
+                    self.semilocal = SemilocalAssembly(method, basis, spins, orbital_basis.molecule(), layout)
                 else:
                     self.reason_for_psi4 = "its grid cannot be rebuilt under these options"
         self._share_out(memory)
@@ -102,17 +103,22 @@ class Assembly:
 class _Psi4Host:
     def __init__(self, method: Method, settings: Settings, orbital_basis: Any, pool: ThreadPool) -> None:
         self._like_psi4, self._settings, self._basis, self._pool = method.uses_psi4_grid, settings, orbital_basis, pool
-        self.fitting_basis_name = ""
+        self.fitting_basis_name, molecule = "", orbital_basis.molecule()
+        numbers, charge = bases.atomic_numbers(molecule), molecule.molecular_charge()
+        self._tails = loose_tails(settings.parameters, bases.converted(orbital_basis), numbers, charge)
 
     def quadrature(self, fitted: bool, every_point: bool) -> Quadrature:
         if not (self._like_psi4 or grids.sized_by_user()):
-            return grids.default_quadrature(self._basis.molecule(), fitted, self._pool)
+            return grids.default_quadrature(self._basis.molecule(), fitted, self._tails, self._pool)
         parameters = self._settings.parameters
         thin = not (every_point or parameters.separable)
-        return grids.psi4_quadrature(self._basis, thin, is_usual(parameters), self._pool)
+        warning = coarseness(
+            self._tails, dict.fromkeys(self._tails, core.get_option("SCF", "DFT_VV10_SPHERICAL_POINTS"))
+        )
+        return replace(grids.psi4_quadrature(self._basis, thin, is_usual(parameters), self._pool), warning=warning)
 
     def fitting_basis(self) -> Basis:
-        found = bases.fitting_basis(self._basis.molecule(), self._settings.fitting_basis)
+        found = bases.fitting_basis(self._basis.molecule(), self._settings.fitting_basis, self._tails)
         self.fitting_basis_name = found.description
         return found.basis
 

@@ -42,7 +42,7 @@ def wavefunction_factory(original: Callable[..., Any], name: Any, ref_wfn: Any, 
         if assembly.semilocal:
             stack.enter_context(host_potential.built_without_grid(assembly.semilocal.description))
         wavefunction = original(functional, ref_wfn, reference, **kwargs)
-    methods.mark_as_semilocal(wavefunction.functional())
+    methods.mark_as_incomplete(wavefunction.functional(), method)
     hook = ScfHook(wavefunction, assembly, origin, obstacle)
     if assembly.semilocal:
         hook.take_over_quadrature()
@@ -71,6 +71,15 @@ def build_potential(original: Callable[..., Any], basis: Any, functional: Any, k
     if kind != "SAP" and methods.lacks_term(functional):
         return host_potential.SemilocalOnly(lambda: potential)
     return potential
+
+
+def compute_functional(original: Callable[..., Any], functional: Any, *args: Any, **kwargs: Any) -> Any:
+    if methods.lacks_exchange(functional):
+        raise ValidationError(
+            f"psi4_lpbevvv: the SuperFunctional of {functional.name().lower()} cannot hold Laikov's exchange, so it "
+            "would give the correlation alone. Use wfn.V_potential(), which holds all of the method."
+        )
+    return original(functional, *args, **kwargs)
 
 
 def initialize(original: Callable[..., Any], wavefunction: Any) -> Any:

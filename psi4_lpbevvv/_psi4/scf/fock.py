@@ -20,7 +20,7 @@ _SHARE_OF_THRESHOLD = 0.15  # An error this far below the threshold will not kee
 
 
 class Contribution(NamedTuple):
-    """The builds at one density. Where Psi4 integrates the semilocal part, or the term comes later, there is none."""
+    """The builds at one density. There is none where Psi4 integrates all, or where the term comes later."""
 
     semilocal: SemilocalBuild | None
     term: Build | None
@@ -43,16 +43,21 @@ def for_each_spin(wavefunction: Any, letter: str) -> list[Any]:
 
 def density_matrices(wavefunction: Any, densities: list[Any] | None = None) -> Floats:
     """Over the basis functions, (spin, n, n): the total one for RKS. By default they are the wavefunction's."""
-    densities = for_each_spin(wavefunction, "D") if densities is None else densities
-    out = np.zeros((len(densities), *2 * [wavefunction.basisset().nbf()]))
-    for total, density in zip(out, densities, strict=True):
-        if density.nirrep() == 1:
-            total[:] = density.np
+    out = over_functions(wavefunction, for_each_spin(wavefunction, "D") if densities is None else densities)
+    return out if len(out) == 2 else 2.0 * out
+
+
+def over_functions(wavefunction: Any, matrices: list[Any]) -> Floats:
+    """Psi4's matrices without their symmetry blocks, (matrix, function, function)."""
+    out = np.zeros((len(matrices), *2 * [wavefunction.basisset().nbf()]))
+    for total, matrix in zip(out, matrices, strict=True):
+        if matrix.nirrep() == 1:
+            total[:] = matrix.np
             continue
-        for block, orbitals in zip(density.nph, wavefunction.aotoso().nph, strict=True):
+        for block, orbitals in zip(matrix.nph, wavefunction.aotoso().nph, strict=True):
             if block.size:
                 total[:] += orbitals @ block @ orbitals.T
-    return out if len(out) == 2 else 2.0 * out
+    return out
 
 
 def in_symmetry_blocks(wavefunction: Any, matrix: Floats) -> Any:

@@ -25,8 +25,9 @@ from ..system import grids
 from . import fock, report
 from .assembly import Assembly
 from .fock import CheapSteps, Contribution
-from .host_potential import HostPotential, KnownValues, WholePotential
+from .host_potential import Added, HostPotential, KnownValues, WholePotential
 from .origin import Origin
+from .semilocal import missing_exchange
 
 
 def hook_of(wavefunction: Any) -> "ScfHook | None":
@@ -36,7 +37,8 @@ def hook_of(wavefunction: Any) -> "ScfHook | None":
 class ScfHook:
     """Overrides, on one wavefunction, the methods that our parts belong in, with the meaning that they have in Psi4.
 
-    We integrate the semilocal part while Psi4's grid is empty. Once something has asked for that grid, Psi4 does.
+    We integrate the semilocal part while Psi4's grid is empty. Once something has asked for that grid, Psi4 does,
+    and we add on its points the exchange that it cannot evaluate.
     """
 
     _latest: ClassVar["weakref.ref[ScfHook] | None"] = None
@@ -49,6 +51,8 @@ class ScfHook:
         self._wavefunction = weakref.ref(wavefunction)  # A cycle would keep Psi4's arrays alive after the job.
         self._term: NonlocalTerm | None = None
         self._semilocal: SemilocalPart | None = None
+        self._exchange: SemilocalPart | None = None
+        self._replaces_xc = False  # Whether our energy is all of the semilocal part.
         self._steps: CheapSteps | None = None
         self._in_fock: list[Any] = []  # For each spin: what Psi4's G lacks.
         self._energies = {"XC": 0.0, "VV10": 0.0}  # What its quadrature values lack.
@@ -78,7 +82,6 @@ class ScfHook:
             "form_F": partial(self._form_fock, "form_F"),
             "form_initial_F": partial(self._form_fock, "form_initial_F"),  # That of the SAD guess.
             "compute_E": self._compute_energy,
-            "soscf_update": self._soscf_update,
             "finalize_energy": self._finalize_energy,
             "V_potential": self._potential,
             "c1_deep_copy": self._c1_copy,
@@ -92,7 +95,7 @@ class ScfHook:
     def release(self) -> None:
         """Free the large arrays, since users keep wavefunctions. They are rebuilt if they are needed again."""
         held = self._term is not None or self._semilocal is not None
-        self._term = self._semilocal = self._term_build = None
+        self._term = self._semilocal = self._exchange = self._term_build = None
         if self._assembly.semilocal:
             self._assembly.semilocal.release()
         if held:
@@ -119,7 +122,7 @@ class ScfHook:
         with self.origin.options_in_force():
             if reason := self._gradient_obstacle or analytic.obstacle_in_wavefunction(self._psi4):
                 raise ValidationError(f"psi4_lpbevvv: {reason}. Call gradient(), which takes finite differences.")
-            own = parts.own_parts(self._psi4, self._assembly, self._term_gradient)
+            own = parts.own_parts(self._psi4, self._assembly, self._term_gradient, self._ready_exchange)
             self.release()
             total = parts.added_to_psi4s(own, psi4_gradient, self._assembly, self._host)
         self.differentiated = True
@@ -178,10 +181,8 @@ class ScfHook:
             self._steps = CheapSteps(self._sparing_semilocal(overlap), term, threshold)
         try:
             self._original("iterations", e_conv=e_conv, d_conv=d_conv)
-        except SCFConvergenceError as error:
+        except SCFConvergenceError:
             self._require_our_steps(first)
-            if self._has_term:
-                report.advise_on_stall(error, self._assembly.settings.parameters)
             raise
         finally:
             self._steps, self._step_is_due = None, False
@@ -197,7 +198,8 @@ class ScfHook:
     def _sparing_semilocal(self, overlap: Floats) -> SparingBuilds[SemilocalBuild] | None:
         semilocal, stopwatch = self._assembly.semilocal, self._assembly.stopwatch
         if not (semilocal and self._integrates):
-            return None
+            lacks_exchange = self._assembly.method.has_laikovs_hole
+            return SparingBuilds(self._build_semilocal, overlap, always_exact=True) if lacks_exchange else None
         if not semilocal.has_cheap_steps:
             return SparingBuilds(self._build_semilocal, overlap, always_exact=True)
         with stopwatch.stage("semilocal set-up"):
@@ -231,21 +233,23 @@ class ScfHook:
         if not (self._steps and self._step_is_due):
             form()
             return
-        if not self._integrates:
-            self._steps.semilocal = None
+        if self._replaces_xc and not self._integrates:  # A script has asked for Psi4's grid.
+            self._steps.semilocal = self._sparing_semilocal(self._ready_term().overlap)
         self._step_is_due = False
         self._steps.step(self._psi4, name == "form_initial_F", form_with)
         self._add_to_v(self._in_fock)
 
     def _exact_contribution(self) -> Contribution:
         matrices = fock.density_matrices(self._psi4)
-        semilocal = self._build_semilocal(matrices) if self._integrates else None
+        is_needed = self._integrates or self._assembly.method.has_laikovs_hole
+        semilocal = self._build_semilocal(matrices) if is_needed else None
         return Contribution(semilocal, self._ready_term().build(matrices.sum(axis=0)) if self._has_term else None)
 
     def _take(self, contribution: Contribution) -> list[Any]:
         """Count its energies from now on, and return its potentials."""
         total = fock.density_matrices(self._psi4).sum(axis=0)
         self._last_step, self._term_build = (total, total), contribution.term
+        self._replaces_xc = self._integrates
         self._electrons = contribution.semilocal.electrons if contribution.semilocal else None
         self._energies = {
             name: build.energy if build else 0.0 for name, build in zip(self._energies, contribution, strict=True)
@@ -260,22 +264,17 @@ class ScfHook:
 
     def _compute_energy(self) -> float:
         total: float = self._original("compute_E")
-        if self._energies["XC"]:  # Psi4's own quadrature may hold a script's density by now.
+        if self._replaces_xc:  # Psi4's own quadrature may hold a script's density by now.
             total -= self._psi4.get_energies("XC")
-            self._psi4.set_energies("XC", self._energies["XC"])
+            self._psi4.set_energies("XC", 0.0)
+        self._psi4.set_energies("XC", self._psi4.get_energies("XC") + self._energies["XC"])
         self._psi4.set_energies("VV10", self._energies["VV10"])
         return total + sum(self._energies.values())
-
-    def _soscf_update(self, *arguments: Any) -> Any:
-        """Its products are C++, and use Psi4's grid."""
-        if self._host:
-            self._host.with_grid().set_D(fock.for_each_spin(self._psi4, "D"))
-        return self._original("soscf_update", *arguments)
 
     def _finalize_energy(self) -> Any:
         with stability.analysed(self._psi4):
             self._record_term()
-            self._semilocal = None
+            self._semilocal = self._exchange = None
             with self._showing(self._host and KnownValues(self._host.as_it_is, self._electrons_on_grid)):
                 return self._original("finalize_energy")
 
@@ -305,19 +304,23 @@ class ScfHook:
             return self._shown_to_psi4
         if self._shown_to_scripts is None:
             densities = [density.clone() for density in fock.for_each_spin(self._psi4, "D")]
-            self._shown_to_scripts = WholePotential(self._host, self._term_of, densities, self._energies["VV10"])
+            self._shown_to_scripts = WholePotential(self._host, self._added_to_psi4, densities, self._energies["VV10"])
         return self._shown_to_scripts
 
-    def _term_of(self, densities: Sequence[Any]) -> tuple[float, Any]:
+    def _added_to_psi4(self, densities: Sequence[Any]) -> Added:
         wavefunction = self._psi4
         if wavefunction is None:
             raise ValidationError(
                 "psi4_lpbevvv: V_potential() has the nonlocal term only while its wavefunction is kept."
             )
-        build = self._ready_term().build(fock.density_matrices(wavefunction, list(densities)).sum(axis=0))
-        if densities[0].nirrep() == 1:
-            return build.energy, core.Matrix.from_array(build.fock)
-        return build.energy, fock.in_symmetry_blocks(wavefunction, build.fock)
+        matrices = fock.density_matrices(wavefunction, list(densities))
+        term = self._ready_term().build(matrices.sum(axis=0))
+        exchange = self._ready_exchange().build(matrices) if self._assembly.method.has_laikovs_hole else None
+        totals = term.fock + (exchange.fock if exchange else np.zeros_like(matrices))
+        convert = (
+            core.Matrix.from_array if densities[0].nirrep() == 1 else partial(fock.in_symmetry_blocks, wavefunction)
+        )
+        return Added(exchange.energy if exchange else 0.0, term.energy, list(map(convert, totals)))
 
     def _c1_copy(self, basis: Any) -> Any:
         with self.origin.options_in_force():
@@ -335,12 +338,20 @@ class ScfHook:
 
     def _build_semilocal(self, matrices: Floats) -> SemilocalBuild:
         semilocal, stopwatch = self._assembly.semilocal, self._assembly.stopwatch
-        assert semilocal is not None
+        if not (semilocal and self._integrates):
+            with stopwatch.stage("semilocal, fine"):
+                return self._ready_exchange().build(matrices)
         if self._semilocal is None:
             with stopwatch.stage("semilocal set-up"):
                 self._semilocal = semilocal.fine(self._psi4.functional())
         with stopwatch.stage("semilocal, fine"):
             return self._semilocal.build(matrices)
+
+    def _ready_exchange(self) -> SemilocalPart:
+        assert self._host is not None
+        if self._exchange is None:
+            self._exchange = missing_exchange(self._host.with_grid(), fock.spin_count(self._psi4))
+        return self._exchange
 
     def _ready_term(self) -> NonlocalTerm:
         if self._term is None:

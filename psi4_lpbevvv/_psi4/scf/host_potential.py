@@ -6,7 +6,7 @@ whose weights cost N³, is built only when something asks for it.
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from psi4 import ValidationError, core
 
@@ -28,12 +28,9 @@ _NOTICE = "\n  psi4_lpbevvv integrates the semilocal part, on the grid {}.\n  Ps
 
 @contextmanager
 def built_without_grid(description: str) -> Iterator[None]:
-    """A wavefunction that is made within this gets a grid of no cost, which must then be emptied.
-
-    SOSCF will need the real grid, so there that grid sizes Psi4's work arrays.
-    """
+    """A wavefunction that is made within this gets a grid of no cost, which must then be emptied."""
     core.print_out(_NOTICE.format(description))
-    with options.all_overridden({} if core.get_option("SCF", "SOSCF") else _SIZING_GRID):
+    with options.all_overridden(_SIZING_GRID):
         yield
 
 
@@ -116,38 +113,49 @@ class SemilocalOnly(_VBaseStandIn):
     compute_V = compute_Vx = compute_gradient = compute_hessain = _refuse  # The last is spelt as in Psi4.
 
 
-class WholePotential(_VBaseStandIn):
-    """What V_potential() gives a script: Psi4's VBase on its real grid, with the nonlocal term added.
+class Added(NamedTuple):
+    """What a VBase lacks: two energies, and a Fock matrix for each spin."""
 
-    `term` maps Psi4's density matrices to the term's energy and its Fock matrix in their blocks. `densities` are
-    those of the wavefunction, and `term_energy` is the term of its last step.
+    exchange: float
+    term: float
+    potentials: list[Any]
+
+
+class WholePotential(_VBaseStandIn):
+    """What V_potential() gives a script: Psi4's VBase on its real grid, with what that lacks.
+
+    `added` takes Psi4's density matrices. `densities` are those of the wavefunction, and `term_energy` is the term of
+    its last step.
     """
 
     def __init__(
         self,
         host: HostPotential,
-        term: Callable[[Sequence[Any]], tuple[float, Any]],
+        added: Callable[[Sequence[Any]], Added],
         densities: Sequence[Any],
         term_energy: float,
     ) -> None:
         super().__init__(host.with_grid)
-        self._term, self._densities, self._term_energy = term, densities, term_energy
-        self._has_values = False
+        self._added, self._densities, self._term_energy = added, densities, term_energy
+        self._values: dict[str, float] = {}
 
     def set_D(self, densities: Sequence[Any]) -> None:
         self._potential().set_D(densities)
         self._densities = [density.clone() for density in densities]
 
     def compute_V(self, potentials: Sequence[Any]) -> None:
-        self._compute_semilocal(potentials)
-        self._term_energy, fock = self._term(self._densities)
-        for potential in potentials:
-            potential.add(fock)
+        self._potential().set_D(self._densities)
+        self._potential().compute_V(potentials)
+        added, values = self._added(self._densities), self._potential().quadrature_values()
+        self._values = values | {"FUNCTIONAL": values["FUNCTIONAL"] + added.exchange, "VV10": added.term}
+        for potential, ours in zip(potentials, added.potentials, strict=True):
+            potential.add(ours)
 
     def quadrature_values(self) -> dict[str, float]:
-        if not self._has_values and not self._potential().quadrature_values().get("RHO_A"):
-            self._compute_semilocal([density.clone() for density in self._densities])
-        return {**self._potential().quadrature_values(), "VV10": self._term_energy}
+        if not self._values:
+            self.compute_V([density.clone() for density in self._densities])
+            self._values["VV10"] = self._term_energy
+        return dict(self._values)
 
     def compute_Vx(self, *_args: Any, **_kwargs: Any) -> NoReturn:
         raise ValidationError(
@@ -161,8 +169,3 @@ class WholePotential(_VBaseStandIn):
         )
 
     compute_hessain = compute_gradient
-
-    def _compute_semilocal(self, potentials: Sequence[Any]) -> None:
-        self._potential().set_D(self._densities)
-        self._potential().compute_V(potentials)
-        self._has_values = True

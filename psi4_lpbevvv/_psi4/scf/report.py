@@ -2,15 +2,13 @@
 
 from typing import Any
 
-from psi4 import SCFConvergenceError, core
+from psi4 import core
 
 from ..._functionals import LAIKOV, SABATINI, VYDROV
-from ..._model.parameters import Parameters
 from ..._term import Build, NonlocalTerm
 from .assembly import Assembly
 
 _KERNEL_CITATIONS = {"vvv": LAIKOV, "vvv_raw": LAIKOV, "equal_omega": LAIKOV, "rvv10": SABATINI, "vv10": VYDROV}
-_CUTOFF_ABOVE_FLAT_TAILS = 1e-6
 
 
 def print_energy(assembly: Assembly, term: NonlocalTerm, build: Build) -> None:
@@ -36,19 +34,6 @@ def print_energy(assembly: Assembly, term: NonlocalTerm, build: Build) -> None:
 def print_gradient(part: str, seconds: float, gradient: Any) -> None:
     core.print_out(f"\n  -{part} Gradient (psi4_lpbevvv, {seconds:.3f} s):\n")
     gradient.print_atom_vector()
-
-
-def advise_on_stall(error: SCFConvergenceError, parameters: Parameters) -> None:
-    """Name the way out, in the output and in the error, if a flat tail of the density may have stopped the SCF."""
-    if parameters.separable and parameters.rho_cutoff < _CUTOFF_ABOVE_FLAT_TAILS:
-        advice = (
-            f"The kernel {parameters.kernel} can stall an SCF where the density is faint and flat, as around Li+ "
-            f"in a small basis. If the last iterations made no progress, set DFT_VV10_RHO_CUTOFF "
-            f"{_CUTOFF_ABOVE_FLAT_TAILS:g} for all the jobs that you compare."
-        )
-        core.print_out(f"  psi4_lpbevvv: {advice}\n\n")
-        error.message = f"{error.message} {advice}"
-        error.args = (error.message,)
 
 
 def _settings(assembly: Assembly) -> dict[str, object]:

@@ -9,16 +9,18 @@ from typing import Any
 
 import numpy as np
 from psi4 import core
+from scipy.special import expit
 
 from ..._grid.molecular import MolecularGrid
 from ..._integrals.shells import Basis
-from ..._semilocal import libxc, part
+from ..._semilocal import hole, libxc, part
 from ..._semilocal.functional import GGA, LDA, META_GGA, Evaluator, SemilocalFunctional
 from ..._semilocal.part import SemilocalPart
 from ..._support.arrays import Floats
 from ..._support.threads import ThreadPool
-from .. import old_psi4
-from ..system import grids
+from .. import old_psi4, versions
+from ..jobs.methods import Method
+from ..system import bases, grids
 
 # The values at which our quadrature is Psi4's. The other grid options go into the atomic grids, which Psi4 makes.
 _SAFE_VALUES: dict[str, Callable[[Any], bool]] = {
@@ -48,8 +50,18 @@ def obstacle_in_options() -> str | None:
     return None
 
 
-def host_functional(superfunctional: Any, spins: int) -> SemilocalFunctional:
-    """The semilocal part of one of Psi4's functionals, which has been built for this many spins."""
+def whole_functional(method: Method, superfunctional: Any, spins: int) -> SemilocalFunctional:
+    """A method's semilocal part, from Psi4's functional for it, which has been built for this many spins."""
+    in_psi4 = _in_psi4(superfunctional, spins)
+    return in_psi4.plus(_hole(superfunctional, spins)) if method.has_laikovs_hole else in_psi4
+
+
+def _hole(superfunctional: Any, spins: int) -> SemilocalFunctional:
+    threshold = max(versions.option("SCF", "DFT_DENSITY_TOLERANCE", 0.0), hole.DENSITY_THRESHOLD)
+    return hole.functional(superfunctional.x_omega(), spins, threshold)
+
+
+def _in_psi4(superfunctional: Any, spins: int) -> SemilocalFunctional:
     through_psi4 = _through_psi4(superfunctional, spins)
     if not old_psi4.shows_components_of_functionals():
         return through_psi4
@@ -96,7 +108,8 @@ def _through_psi4(superfunctional: Any, spins: int) -> SemilocalFunctional:
 class SemilocalAssembly:
     """The small parts of a semilocal part. With little memory it has no cheap steps, and keeps no potential."""
 
-    def __init__(self, basis: Basis, spins: int, molecule: Any, layout: grids.Layout) -> None:
+    def __init__(self, method: Method, basis: Basis, spins: int, molecule: Any, layout: grids.Layout) -> None:
+        self._method = method
         self._basis, self._spins, self.whole_layouts = basis, spins, (layout, grids.coarse_layout(molecule))
         self._fine, self._coarse = (whole.unique(molecule) for whole in self.whole_layouts)
         self._grid: MolecularGrid | None = None
@@ -127,12 +140,14 @@ class SemilocalAssembly:
         self._grid = None
 
     def fine(self, superfunctional: Any, incremental: bool = True) -> SemilocalPart:
-        functional, pool = host_functional(superfunctional, self._spins), ThreadPool(core.get_num_threads())
+        functional = whole_functional(self._method, superfunctional, self._spins)
+        pool = ThreadPool(core.get_num_threads())
         grid = self._ready_grid().grid
         return SemilocalPart(functional, self._basis, grid, part.EXACT, pool, incremental and not self.lean)
 
     def coarse(self, superfunctional: Any) -> SemilocalPart:
-        functional, pool = host_functional(superfunctional, self._spins), ThreadPool(core.get_num_threads())
+        functional = whole_functional(self._method, superfunctional, self._spins)
+        pool = ThreadPool(core.get_num_threads())
         return SemilocalPart(functional, self._basis, self._coarse.assembled(pool).grid, part.COARSE, pool, True)
 
     def gradient(self, superfunctional: Any, matrices: Floats) -> Floats:
@@ -143,6 +158,32 @@ class SemilocalAssembly:
         if self._grid is None:
             self._grid = self._fine.assembled(ThreadPool(core.get_num_threads()))
         return self._grid
+
+
+def missing_exchange(potential: Any, spins: int) -> SemilocalPart:
+    """Laikov's exchange alone, on the points of a VBase that integrates the rest."""
+    superfunctional, pool = potential.functional(), ThreadPool(core.get_num_threads())
+    functional = _hole(superfunctional, spins)
+    if superfunctional.needs_grac():
+        functional = _faded_by_grac(functional, superfunctional.grac_alpha(), superfunctional.grac_beta())
+    grid = grids.as_blocks(potential.grid(), pool)
+    return SemilocalPart(functional, bases.converted(potential.basis()), grid, part.EXACT, pool, incremental=False)
+
+
+def _faded_by_grac(functional: SemilocalFunctional, steepness: float, middle: float) -> SemilocalFunctional:
+    """GRAC, which is for one spin, fades the potential out as |∇ρ|/ρ^(4/3) grows, and leaves the energy as it is."""
+
+    def evaluator(most_points: int) -> Evaluator:
+        in_bulk = functional.evaluator(most_points)
+
+        def evaluate(variables: Floats, out: Floats) -> None:
+            in_bulk(variables, out)
+            reduced_gradient = np.sqrt(variables[1]) / np.maximum(variables[0], 1e-16) ** (4.0 / 3.0)
+            out[1:] *= expit(steepness * (middle - reduced_gradient))
+
+        return evaluate
+
+    return functional._replace(evaluator=evaluator)
 
 
 def _worker(functional: Any, points: int) -> Any:

@@ -9,6 +9,7 @@ from psi4 import core
 from psi4.driver import qcdb
 
 from ..._grid.fitted import CoulombFit
+from ..._grid.tails import Tails
 from ..._integrals.shells import Basis, Shell
 from ..._summation.fitting_basis import extended, trimmed
 from ..._support.arrays import Floats
@@ -44,14 +45,16 @@ def lone_atom(number: int) -> Any:
     return core.Molecule.from_arrays(geom=[0.0, 0.0, 0.0], elez=[number], fix_symmetry="c1")
 
 
-def fitting_basis(molecule: Any, name: str) -> FittingBasis:
+def fitting_basis(molecule: Any, name: str, tails: Tails) -> FittingBasis:
     """The named basis, or the default one, with diffuse shells added."""
     numbers = atomic_numbers(molecule)
     if name:
         base = _loaded(molecule, name)
-        atoms = [extended(shells, number) for shells, number in zip(base.atoms, numbers, strict=True)]
+        atoms = [extended(shells, n, tails.get(n, 0.0)) for shells, n in zip(base.atoms, numbers, strict=True)]
         return FittingBasis(Basis(base.centres, atoms, base.pure), f"{name.upper()} + DIFFUSE")
-    basis = Basis(np.array(molecule.geometry()), [_default_shells(number) for number in numbers])
+    basis = Basis(
+        np.array(molecule.geometry()), [_default_shells(number, tails.get(number, 0.0)) for number in numbers]
+    )
     return FittingBasis(basis, f"TRIMMED {old_psi4.default_fitting_basis().upper()} + DIFFUSE")
 
 
@@ -83,8 +86,8 @@ def coulomb_fit(orbital_basis: Any) -> tuple[CoulombFit, str]:
 
 
 @cache
-def _default_shells(number: int) -> tuple[Shell, ...]:
-    return extended(trimmed(_loaded(lone_atom(number), old_psi4.default_fitting_basis()).shells, number), number)
+def _default_shells(number: int, tail: float) -> tuple[Shell, ...]:
+    return extended(trimmed(_loaded(lone_atom(number), old_psi4.default_fitting_basis()).shells, number), number, tail)
 
 
 def _loaded(molecule: Any, name: str) -> Basis:

@@ -17,6 +17,7 @@ from ..._grid.atomic import coarse_grid, pruned_grid, thinned
 from ..._grid.blocks import Grid, blocked
 from ..._grid.molecular import SMALLEST_SHARE, AtomicGrid, Frame, MolecularGrid, local_reach
 from ..._grid.symmetry import unique_points
+from ..._grid.tails import Tails
 from ..._support.arrays import Floats
 from ..._support.threads import ThreadPool
 from ..._term import Quadrature
@@ -66,9 +67,9 @@ def sized_by_user() -> bool:
     return any(map(options.changed, _SIZE_OPTIONS))
 
 
-def default_quadrature(molecule: Any, fitted: bool, pool: ThreadPool) -> Quadrature:
+def default_quadrature(molecule: Any, fitted: bool, tails: Tails, pool: ThreadPool) -> Quadrature:
     """Our pruned grid for the nonlocal term."""
-    atoms = {number: _default_grid(number, fitted) for number in atomic_numbers(molecule)}
+    atoms = {number: _default_grid(number, fitted, tails.get(number, 0.0)) for number in atomic_numbers(molecule)}
     grid = _layout(molecule, atoms, local=True).assembled(pool)
     return Quadrature(grid.grid, grid.nuclear_forces, False, "default, pruned", grid.nominal_size)
 
@@ -169,8 +170,8 @@ def _coarse_grid(number: int) -> AtomicGrid:
 
 
 @cache
-def _default_grid(number: int, fitted: bool) -> AtomicGrid:
-    return pruned_grid(number, _sphere, fitted)
+def _default_grid(number: int, fitted: bool, tail: float) -> AtomicGrid:
+    return pruned_grid(number, _sphere, fitted, tail)
 
 
 @cache

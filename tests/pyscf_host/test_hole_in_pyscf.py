@@ -1,0 +1,68 @@
+"""Laikov's exchange on PySCF's own points."""
+
+import numpy as np
+import pytest
+from pyscf import dft
+
+from models import slope
+from psi4_lpbevvv.pyscf import KS
+from pyscf_jobs import coarse, molecule, unpickled
+
+
+@pytest.mark.parametrize("correlation", ["GGA_C_PBE", "LDA_C_PW", "MGGA_C_TPSS"])
+@pytest.mark.parametrize("spin", [0, 1])
+def test_derivatives_are_in_pyscfs_layout(spin, correlation):
+    mf, random = KS(molecule()), np.random.default_rng(0)
+    xc, rows = mf.xc.replace("GGA_C_PBE", correlation), 4 + (correlation == "MGGA_C_TPSS")
+    shape = (2, rows, 7) if spin else (rows, 7)
+    rho, direction = random.uniform(0.2, 0.4, shape), random.normal(size=shape)
+
+    def values(t):
+        moved = rho + t * direction
+        energy, first, second, _ = mf._numint.eval_xc_eff(xc, moved, deriv=2, spin=spin)
+        return energy * moved[..., 0, :].reshape(-1, 7).sum(axis=0), first.reshape(-1, 7), second.reshape(-1, *shape)
+
+    _, first, second = values(0.0)
+    along = (second * direction).reshape(len(first), -1, 7).sum(axis=1)
+    np.testing.assert_allclose(slope(lambda t: values(t)[0], 1e-4), (first * direction.reshape(-1, 7)).sum(axis=0))
+    np.testing.assert_allclose(slope(lambda t: values(t)[1], 1e-4), along, atol=1e-8)
+
+
+def test_the_hole_follows_omega_to_the_limit_of_pbe():
+    mf = coarse(KS(molecule(), "lpbevv", omega=1e-6))
+    matrix = mf.get_init_guess()
+    without_term = mf.energy_tot(matrix) - mf.scf_summary["nonlocal"]
+    assert without_term == pytest.approx(coarse(dft.RKS(mf.mol, xc="pbe")).energy_tot(matrix), abs=1e-7)
+
+
+def test_no_other_object_can_take_the_name_and_lose_the_exchange():
+    mf = KS(molecule())
+    with pytest.raises(KeyError, match="LAIKOV"):
+        dft.RKS(mf.mol, xc=mf.xc).kernel()
+    with pytest.raises((KeyError, ValueError), match="LAIKOV"):
+        mf.set(xc=mf.xc.replace("GGA_X_LAIKOV", "0.5*GGA_X_LAIKOV")).kernel()
+
+
+def test_third_derivatives_are_refused():
+    mf = KS(molecule())
+    with pytest.raises(NotImplementedError, match="no third derivatives"):
+        mf._numint.eval_xc_eff(mf.xc, np.ones((4, 3)), deriv=3)
+
+
+def test_a_pickled_object_keeps_the_hole():
+    mf = coarse(KS(molecule())).run()
+    assert unpickled(mf).energy_tot() == pytest.approx(mf.e_tot, abs=1e-9)
+
+
+@pytest.mark.parametrize(("atoms", "charge", "basis"), [("Mg 0 0 0", 2, "aug-cc-pvdz"), ("Na 0 0 0", 1, "6-31g*")])
+def test_small_cations_converge_as_with_vv10(atoms, charge, basis):
+    vv10, separable = (KS(molecule(atoms, charge=charge, basis=basis), name).run() for name in ("lpbevv", "lpbevvv"))
+    assert separable.converged
+    assert separable.cycles <= vv10.cycles + 2
+
+
+def test_a_coarse_grid_for_a_very_diffuse_anion_gets_a_warning():
+    mf = KS(molecule("O 0 0 0", charge=-2, basis={"O": ["6-31g", [[1, [0.02, 1.0]]]]}))
+    mf.nlcgrids.atom_grid = (40, 110)
+    with pytest.warns(UserWarning, match="too coarse"):
+        mf.energy_tot(mf.get_init_guess())
