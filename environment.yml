@@ -11,12 +11,12 @@ channels:
 dependencies:
   - python>=3.10
   - psi4>=1.11
-  - numba>=0.59
+  - numba>=0.61
   - numpy>=1.22
   - qcelemental
   - qcengine
-  - scipy>=1.9
-  - threadpoolctl>=3
+  - scipy>=1.15
+  - threadpoolctl>=3.5
   - pip
   # NumPy's OpenBLAS then shares Psi4's OpenMP threads. The default build keeps a second pool spinning beside them.
   - libopenblas=*=*openmp*

@@ -1,6 +1,6 @@
 """Fast nonlocal van der Waals functionals: a Psi4 plugin, and functions on arrays for any other program.
 
-Importing this package adds these to Psi4, if Psi4 is installed:
+Importing this package adds these to Psi4, whether Psi4 is imported before it or after:
 
 =====================================================  ====================================================
 ``lpbevvv``, ``lpbevv``                                Laikov's functional, with his kernel and with VV10's
@@ -25,10 +25,10 @@ True
 """
 
 from collections.abc import Mapping as _Mapping
-from importlib.util import find_spec as _find_spec
 
 from ._arrays import NonlocalResult, nonlocal_correlation
 from ._periodic import PeriodicResult, periodic_correlation
+from ._registration import register_with_psi4 as _register_with_psi4
 
 __all__ = ["NonlocalResult", "PeriodicResult", "nonlocal_correlation", "periodic_correlation", "set_options"]
 __version__ = "0.4.0"
@@ -39,17 +39,6 @@ def set_options(options: _Mapping[str, str | float | None]) -> None:
     from ._psi4.jobs.options import give
 
     give(options)
-
-
-def _register_with_psi4() -> None:
-    try:
-        spec = _find_spec("psi4")
-    except ValueError:  # A stand-in for the module is already imported.
-        return
-    if spec is not None and spec.origin is not None:  # Without an origin it is only a folder of that name.
-        from ._psi4 import register
-
-        register()
 
 
 _register_with_psi4()

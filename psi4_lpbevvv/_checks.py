@@ -37,6 +37,6 @@ def real_array(name: str, value: ArrayLike) -> Floats:
         raise ValueError(
             f"{name} reaches {max(-low, high):.3g}, and the limit is {_LIMITS[name]:g}. Is it in atomic units?"
         )
-    if name in ("rho", "sigma") and low < _MOST_NEGATIVE * max(1.0, high * 1e-2):
+    if name in ("rho", "sigma") and low < _MOST_NEGATIVE * max(1.0, high * 1e-2 * (name == "rho")):
         raise ValueError(f"{name} cannot be negative, and it goes down to {low:.3g}.")
     return array if array.flags.writeable else array.copy()  # A read-only array would compile everything again.

@@ -19,19 +19,22 @@ from ._model.parameters import Parameters
 from ._summation.interface import Summation
 from ._support import matrices
 from ._support.arrays import Floats
+from ._support.jit import compilation
 from ._support.threads import ThreadPool, serial_blas
 
 _POINTS_PER_TASK = 8192
 
 
 class Stopwatch(dict[str, float]):
-    """Seconds spent in each stage."""
+    """Seconds spent in each stage. Compilation counts as a stage of its own."""
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        start = perf_counter()
+        start, compiled_before = perf_counter(), compilation.seconds
         yield
-        self[name] = self.get(name, 0.0) + perf_counter() - start
+        if compiling := compilation.seconds - compiled_before:
+            self["compilation"] = self.get("compilation", 0.0) + compiling
+        self[name] = self.get(name, 0.0) + perf_counter() - start - compiling
 
 
 @dataclass(frozen=True, eq=False)

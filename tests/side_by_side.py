@@ -163,6 +163,22 @@ _FACTORS = {
     },
 }  # fmt: skip
 SETTINGS = {name: s for settings in _FACTORS.values() for name, s in settings.items() if s.available}
+# The second axis: each setting that concerns the guess, the occupation or the surroundings, along a path.
+ALONG_A_PATH = {
+    **{
+        name: SETTINGS[name]
+        for factor in ("guess", "occupations", "field", "environment")
+        for name in _FACTORS[factor]
+        if name in SETTINGS
+    },
+    "mixed guess": Setting({**_UKS, "guess_mix": True}, {"atoms": "H 0 0 0\nH 0 0 2.2", **_C1}),
+    "DOCC": Setting({"docc": [4, 0, 1, 0]}),
+    "MBIS volumes": Setting(
+        {"reference": "rhf", "scf_properties": ["MBIS_VOLUME_RATIOS"]}, {"atoms": "H 0 0 0\nH 0 0 0.8"}
+    ),
+}
+PATH = (0.0, 0.05, 0.1)
+_NAMED = SETTINGS | ALONG_A_PATH | {"path": Setting(job={"driver": "path"}, analytic=False)}
 _FACTOR_OF = {name: factor for factor, settings in _FACTORS.items() for name in settings}
 
 
@@ -172,7 +188,7 @@ def pairs(names):
 
 def has_analytic_derivative(case):
     """Whether NAME-fast should get its derivative in another way than NAME does."""
-    return not {"energy", "properties", "counterpoise"} & set(case) and all(SETTINGS[name].analytic for name in case)
+    return not {"energy", "properties", "counterpoise"} & set(case) and all(_NAMED[name].analytic for name in case)
 
 
 def covering_cases(seed):
@@ -240,7 +256,7 @@ def _report(case, suffix, effort, folder, sender):
 
 
 def _run(case, suffix, effort):
-    settings = [SETTINGS[name] for name in case]
+    settings = [_NAMED[name] for name in case]
     job = Job(**{key: value for setting in settings for key, value in setting.job.items()})
     psi4.core.clean_options()
     _kept = job.molecule()  # Psi4 puts the input's frame on this Python object, and external potentials need it.
@@ -254,6 +270,8 @@ def _run(case, suffix, effort):
         name, arguments["dft_functional"] = "scf", {**job.functional, "name": "mine" + suffix}
     else:
         name = job.functional + suffix
+    if job.driver == "path":
+        return {"energies": [*(_optimiser_steps if suffix else _typed_steps)(job, name, arguments)]}
     if job.driver == "counterpoise":
         # Some versions leave NAME's ghosts their ECPs. test_like_psi4.py checks this remedy against an edited basis.
         with nullcontext() if suffix else ghosts.without_ecps():
@@ -281,6 +299,23 @@ def _run(case, suffix, effort):
     else:
         numbers[job.driver] = np.array(value)
     return numbers
+
+
+def _optimiser_steps(job, name, arguments):
+    """As optimize() takes them: one molecule is moved, and from the second step on the last orbitals are read."""
+    molecule = job.molecule()
+    for step in PATH:
+        molecule.set_geometry(job.molecule(step).geometry())
+        psi4.gradient(name, molecule=molecule, **arguments)
+        yield psi4.variable("CURRENT ENERGY")
+        psi4.core.set_local_option("SCF", "GUESS", "READ")
+
+
+def _typed_steps(job, name, arguments):
+    """NAME's gradient starts afresh at each geometry."""
+    for step in PATH:
+        psi4.core.clean()
+        yield psi4.energy(name, molecule=job.molecule(step), write_orbitals=False, **arguments)
 
 
 def _differences(job, name, arguments):

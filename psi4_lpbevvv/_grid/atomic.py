@@ -7,6 +7,7 @@ saddle, in bonds and between molecules, and that sets the number of points furth
 from collections.abc import Callable
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from .._model.elements import NOBLE_GASES, is_soft, period
 from .._support.arrays import Floats
@@ -32,6 +33,7 @@ _SOFT_SCALE = 2.0
 _START_OF_A_TAIL, _TAIL_IN_SCALES, _RADIAL_POINTS_OF_A_TAIL = 2.5, 6.0, 30
 # Spheres that integrate a core as well as any finer ones do. Radii are halved from potassium on.
 _CORE_ZONES = ((0.08, 6), (0.25, 14), (0.45, 26), (0.6, 50), (0.85, 86))
+_CLOSEST_CORES = 1.2  # In bohr.
 # The grid of an SCF's cheap steps.
 _COARSE_RADIAL_POINTS = (24, 32, 40, 50, 55, 60, 60)
 _COARSE_ZONES = ((0.12, 14), (0.3, 26), (0.6, 50), (5.0, 110), (np.inf, 50))
@@ -73,6 +75,11 @@ def _in_zones(count: int, scale: float, zones: Floats, sphere: Sphere, cell_size
         points.append(r * directions)
         weights.append(weight * angular_weights)
     return AtomicGrid(np.hstack(points), np.concatenate(weights), cell_size)
+
+
+def has_separate_cores(centres: Floats) -> bool:
+    """Whether grids may be thinned. A sphere that passes near another centre does not have a round density."""
+    return not KDTree(centres).query_pairs(_CLOSEST_CORES)
 
 
 def thinned(grid: AtomicGrid, number: int, sphere: Sphere) -> AtomicGrid:

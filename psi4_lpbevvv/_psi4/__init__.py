@@ -1,4 +1,4 @@
-"""The adapter: everything that imports Psi4.
+"""The adapter: everything that imports Psi4. Importing it adds our options and methods to Psi4.
 
 patches.py    all that we change in Psi4, with the reasons; start here
 jobs/         our methods and options, their entries in Psi4's tables, and what is refused
@@ -9,21 +9,16 @@ response/     TDDFT, polarisabilities and stability analysis
 old_psi4/     what only Psi4 1.3.2 needs
 """
 
-from functools import cache
-
 from psi4 import core
 
 from .._support import jit
 from . import patches
 
 
-@cache
-def register() -> None:
-    """Add the plugin's options and methods to the running Psi4."""
-    patches.apply()
-    jit.announcers.append(_announce_in_the_output)
-
-
 def _announce_in_the_output(notice: str) -> None:
     if core.get_output_file() != "stdout":  # The terminal has had it.
         core.print_out(f"\n  {notice}\n")
+
+
+patches.apply()
+jit.announcers.append(_announce_in_the_output)

@@ -30,6 +30,7 @@ import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import psi4
 from psi4 import core
 from psi4.driver.procrouting import dft, proc
 
@@ -51,7 +52,11 @@ def _driver(name: str) -> Any:
     return sys.modules.get(f"psi4.driver.{name}")
 
 
+_DRIVERS = ("energy", "properties", "gradient", "hessian", "frequency", "optimize")
+_DRIVERS_OF_SERIES = ("database", "frac_traverse", "frac_nuke", "ip_fitting")
 _WRAPPED = (
+    # A job of ours keeps its molecule in the frame of external charges, and leaves nothing behind if it fails.
+    *(_Wrapped(psi4.driver, name, drivers.whole_job) for name in (*_DRIVERS, *_DRIVERS_OF_SERIES)),
     # Every SCF passes here. Ours need their ghosts without ECPs, and FOLLOW, which Psi4 refuses for DFT.
     _Wrapped(proc, "scf_helper", entry_points.scf_helper),
     # The wavefunction gets our parts.

@@ -6,7 +6,7 @@ ALGORITHMS = ("df", "fmm", "direct")
 DEFAULT_TOLERANCE = 1e-7
 _TOLERANCES = (1e-9, 1e-3)
 _FINEST_FOR_PAIRS = 1e-7
-_SMALLEST_B = 3.0
+_USUAL_B = (3.0, 100.0)
 _USUAL_C = (0.003, 0.1)
 
 
@@ -29,7 +29,7 @@ def require_tolerance(name: str, value: object) -> float:
 
 def is_usual(parameters: Parameters) -> bool:
     """Whether b and C leave the kernel as wide as the mesh, the thinned cores and the local partition assume."""
-    return parameters.b >= _SMALLEST_B and _USUAL_C[0] <= parameters.c <= _USUAL_C[1]
+    return _USUAL_B[0] <= parameters.b <= _USUAL_B[1] and _USUAL_C[0] <= parameters.c <= _USUAL_C[1]
 
 
 def obstacle_to_mesh(parameters: Parameters, tolerance: float) -> str | None:
@@ -39,5 +39,5 @@ def obstacle_to_mesh(parameters: Parameters, tolerance: float) -> str | None:
     if tolerance < _FINEST_FOR_PAIRS:
         return f"fmm does not reach a tolerance below {_FINEST_FOR_PAIRS:g} with this kernel"
     if not is_usual(parameters):
-        return f"fmm is accurate only for b ≥ {_SMALLEST_B:g} and C from {_USUAL_C[0]:g} to {_USUAL_C[1]:g}"
+        return "fmm is accurate only for b from {:g} to {:g} and C from {:g} to {:g}".format(*_USUAL_B, *_USUAL_C)
     return None

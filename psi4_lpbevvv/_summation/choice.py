@@ -1,5 +1,7 @@
 """The choice between the direct sum and the mesh, for points whose density is known."""
 
+import warnings
+
 import numpy as np
 
 from .._model.parameters import Parameters
@@ -16,6 +18,7 @@ _POINT_COST = {True: 500.0, False: 4000.0}
 _NODE_PASS_COST = {True: 10.0, False: 12.0}
 _FIXED_COST = {True: 3e7, False: 1e8}
 _NEAR_PAIR_COST = 2.3
+_NEEDLESS_COST = 3e9  # A few seconds.
 _REFINEMENTS, _GROWTH = (1.0, 1.5, 2.0, 3.0), 2.7  # The meshes grow as this power of the refinement.
 _HEAVY_NUCLEUS = 700.0  # The density at one beyond neon. Such a core needs the whole range of the near field.
 _DOUBLES_PER_POINT = 24  # The arrays that an evaluation allocates after this choice, beside the meshes.
@@ -59,4 +62,11 @@ def summation_for(
             f"free for them. The points with some density span {layout.diameter:.0f} bohr: check the units, which "
             'must be bohr. If they are right, use algorithm="direct", which needs no mesh.'
         )
+    if mesh_cost > max(_NEEDLESS_COST, 1000 * direct_cost):
+        warnings.warn(
+            f"So few points span {layout.diameter:.0f} bohr that they are summed directly. Check the units, which "
+            "must be bohr.",
+            stacklevel=3,
+        )
+        return direct_sum(parameters, points, pool)
     return summation if refinement == 1.0 else MultilevelSum(parameters, points, tolerance, pool, memory, refinement)

@@ -103,7 +103,7 @@ def _candidates(chosen_by_user: str, user: int) -> Iterator[tuple[Folder, bool]]
     installation = Folder(_PACKAGE / "__pycache__" / "kernels", frozenset({user, 0, owner}), True)
     # A folder that a member of the owner's group made there would be of no use to the owner, and in the way.
     maintains = user in (0, owner) and os.access(_PACKAGE, os.W_OK)
-    if not maintains:
+    if chosen_by_user or not maintains:
         yield installation, False
     if chosen_by_user:
         owners = frozenset({user, 0} | ({owner} - {_UNMAPPED_USER}))

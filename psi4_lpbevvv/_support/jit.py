@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from time import perf_counter
 from typing import Any, TypeVar, cast
 
 import numba
@@ -24,22 +25,27 @@ announcers: list[Callable[[str], object]] = [lambda notice: print(notice, file=s
 """Who is told when this process first compiles a kernel. A host adds its output file."""
 
 
-class _FirstCompilation(event.Listener):
-    """Numba raises this event only for what it has not found in its cache."""
+class _Compilation(event.Listener):
+    """Numba raises this event only for what it has not found in its cache, and for one thread at a time."""
 
     announced = False
+    seconds = 0.0
+    _depth, _start = 0, 0.0
 
     def on_start(self, started: Any) -> None:
+        self._depth, self._start = self._depth + 1, self._start if self._depth else perf_counter()
         if not self.announced and started.data["dispatcher"].__module__.startswith("psi4_lpbevvv."):
             self.announced = True
             for announce in announcers:
                 announce(_NOTICE)
 
     def on_end(self, _ended: Any) -> None:
-        pass
+        self._depth -= 1
+        self.seconds += 0.0 if self._depth else perf_counter() - self._start
 
 
-event.register("numba:compile", _FirstCompilation())
+compilation = _Compilation()
+event.register("numba:compile", compilation)
 
 
 def compiled(function: Function) -> Function:

@@ -7,7 +7,6 @@ kernel is one file, named by a digest of all that its code depends on, with a ch
 
 import hashlib
 import itertools
-import os
 import pickle
 import re
 import secrets
@@ -47,12 +46,18 @@ def keep_on_disk(dispatcher: Any) -> None:
     if not source.is_file():  # Without the source, nothing would show that the kernel has changed.
         return
     fingerprint = _fingerprint(source)
-    if os.name == "posix":
+    if _knows_numba(dispatcher):
         dispatcher._cache = _KernelCache(function, fingerprint)
-    else:  # Our test of who can write to a folder needs POSIX. Numba's cache looks only at the function's own file.
+    else:  # Numba's own cache looks only at the function's file, and at its name.
         function.__qualname__ += f"_{fingerprint}"
         with suppress(RuntimeError):
             dispatcher.enable_caching()
+
+
+def _knows_numba(dispatcher: Any) -> bool:
+    """Whether this Numba has the private parts that our cache works through."""
+    needed = (dispatcher, "_cache"), (CompileResult, "_rebuild"), (CompileResult, "_reduce")
+    return all(hasattr(owner, name) for owner, name in (*needed, (FunctionIdentity, "_unique_ids")))
 
 
 class _KernelCache:

@@ -88,20 +88,36 @@ class _BlasUsers:
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """Keep BLAS to the calling thread. The limit is global, so the last of concurrent users lifts it."""
-    with _BlasUsers.lock:
-        if _BlasUsers.count == 0:
-            # A BLAS built on OpenMP sets OpenMP's count with its own, and that is Psi4's: put it back last.
-            _BlasUsers.limits.enter_context(_libraries("openmp").limit(limits=None))
-            _BlasUsers.limits.enter_context(_libraries("blas").limit(limits=1))
-        _BlasUsers.count += 1
-    try:
-        yield
-    finally:
-        with _BlasUsers.lock:
-            _BlasUsers.count -= 1
+    """Keep BLAS to the calling thread, and then leave all thread counts as they were."""
+    with ExitStack() as of_this_thread:
+        # A BLAS built on OpenMP sets OpenMP's count with its own, and that is Psi4's: it is put back last.
+        of_this_thread.enter_context(_libraries("openmp").limit(limits=None))
+        for set_count in _setters_of_mkl():
+            of_this_thread.callback(set_count, set_count(1))
+        with _BlasUsers.lock:  # The limits of other libraries may be global, so the last of their users lifts them.
             if _BlasUsers.count == 0:
-                _BlasUsers.limits.close()
+                _BlasUsers.limits.enter_context(_other_blas().limit(limits=1))
+            _BlasUsers.count += 1
+        try:
+            with _libraries("openmp").limit(limits=1):
+                yield
+        finally:
+            with _BlasUsers.lock:
+                _BlasUsers.count -= 1
+                if _BlasUsers.count == 0:
+                    _BlasUsers.limits.close()
+
+
+@cache
+def _setters_of_mkl() -> list[Callable[[int], int]]:
+    """Each sets one thread's count and returns the last, which is zero if that thread follows the host's setting."""
+    libraries = _libraries("blas").select(internal_api="mkl").lib_controllers
+    return [library.dynlib.MKL_Set_Num_Threads_Local for library in libraries]
+
+
+@cache
+def _other_blas() -> ThreadpoolController:
+    return _libraries("blas").select(internal_api=["openblas", "blis", "flexiblas"])
 
 
 @cache
@@ -111,8 +127,14 @@ def _libraries(kind: str) -> ThreadpoolController:
 
 @cache
 def _executor(workers: int) -> ThreadPoolExecutor:
-    """OpenMP's count belongs to a thread, so each worker sets its own."""
-    return ThreadPoolExecutor(workers, "lpbevvv", lambda: _libraries("openmp").limit(limits=1))
+    """The counts of OpenMP and MKL belong to a thread, so each worker sets its own."""
+
+    def limit() -> None:
+        _libraries("openmp").limit(limits=1)
+        for set_count in _setters_of_mkl():
+            set_count(1)
+
+    return ThreadPoolExecutor(workers, "lpbevvv", limit)
 
 
 if hasattr(os, "register_at_fork"):  # A forked child has the pool but not its threads.

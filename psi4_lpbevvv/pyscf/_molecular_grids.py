@@ -12,7 +12,7 @@ import numpy as np
 from pyscf.dft import gen_grid, radi
 from scipy.spatial import KDTree
 
-from .._grid.atomic import pruned_grid, thinned
+from .._grid.atomic import has_separate_cores, pruned_grid, thinned
 from .._grid.blocks import blocked
 from .._grid.molecular import AtomicGrid, Frame, MolecularGrid, local_reach
 from .._grid.tails import Tails
@@ -63,6 +63,7 @@ def pyscf_quadrature(mol: Any, grids: Any, thin: bool, local: bool, pool: Thread
     is_becke = grids.becke_scheme is gen_grid.original_becke and grids.radii_adjust in _CELL_SIZE_POWERS
     is_becke = is_becke and getattr(grids.get_partition, "__func__", None) is gen_grid.Grids.get_partition
     if is_becke and type(grids).build is gen_grid.Grids.build and came_from_settings(grids, mol):
+        thin = thin and has_separate_cores(mol.atom_coords())
         atoms = atomic_grids(mol, grids, thin)
         fine = np.mean([len(atom.weights) for atom in atoms]) >= _FEWEST_FOR_LOCAL
         moving = _assembled(mol, atoms, local and bool(fine), pool)

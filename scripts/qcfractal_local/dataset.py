@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import re
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +20,7 @@ from .process import RunError
 
 _FIELDS = {"method": str, "basis": str, "keywords": dict, "molecules": dict}
 _OCCUPATIONS = ("docc", "socc", "frac_occ", "mom_occ", "mom_vir")
+_FORTRAN_EXPONENT = re.compile(r"(?<![^\s,])([+-]?[\d.]+)[dD](?=[+-]?\d)")
 
 
 @dataclass(frozen=True)
@@ -77,8 +79,13 @@ def _molecule(given: Any) -> tuple[Molecule, dict[str, Any]]:
     """The molecule, and its fields as they were stated, before QCElemental filled in the charges."""
     if isinstance(given, dict):
         return Molecule(**given | {"validated": False}), given
+    if isinstance(given, list) and all(isinstance(row, list) for row in given):  # Such as [["He", 0, 0, 0]].
+        given = [" ".join(map(str, row)) for row in given]
+    if not all(isinstance(line, str) for line in (given if isinstance(given, list) else [given])):
+        raise ValueError("give it as text, as a list of lines, or as a QCSchema molecule")
     # Coordinates copied from a web page come with no-break spaces.
     text = (given if isinstance(given, str) else "\n".join(given)).replace("\N{NO-BREAK SPACE}", " ")
+    text = _FORTRAN_EXPONENT.sub(r"\1e", text)
     _, stated = from_string(text, dtype="psi4", return_processed=True)
     if stated["fragment_files"]:
         raise ValueError("QCSchema cannot hold its efp fragments. Run it as a Psi4 input")

@@ -1,10 +1,14 @@
 """Which records an earlier version may have got wrong. The faults are those of docs/changes.md."""
 
+import math
 import re
+from itertools import combinations
 from typing import Any
 
 _VERSIONS = ("0.1.0", "0.2.0", "0.3.0")
 _SODIUM = 11  # The lightest element with an ECP in the common bases.
+_METALS = (range(21, 30), range(39, 48), range(57, 80), range(89, 112))
+_CLOSEST_CORES = 1.2  # In bohr.
 _OUR_METHODS = re.compile("lpbevv|rvv10|-fast$")
 _PARAMETERS = ("dft_vv10_b", "dft_vv10_c", "nl_dispersion_parameters", "dft_vv10_rho_cutoff", "frac_start")
 _OF_THE_KERNEL = ("lpbevvv_kernel", "lpbevvv_beta", "lpbevvv_alpha")
@@ -40,6 +44,14 @@ class _Job:
     def may_have_a_ghost_with_an_ecp(self) -> bool:
         return bool((self.molecule.atomic_numbers[~self.molecule.real] >= _SODIUM).any())
 
+    def may_have_another_state(self) -> bool:
+        """Cheap steps could choose among nearly degenerate occupations, as open shells and d or f metals have them."""
+        numbers = self.molecule.atomic_numbers[self.molecule.real]
+        return self.molecule.molecular_multiplicity > 1 or any(n in block for n in numbers for block in _METALS)
+
+    def has_close_centres(self) -> bool:
+        return any(math.dist(*pair) < _CLOSEST_CORES for pair in combinations(self.molecule.geometry, 2))
+
 
 def _wrong_in_0_1(job: _Job) -> bool:
     """Another kernel as rvv10, the ECPs of ghosts, and lost accuracy at unusual parameters, also a dictionary's."""
@@ -61,8 +73,18 @@ def _wrong_until_0_2(job: _Job) -> bool:
 
 
 def _wrong_until_0_3(job: _Job) -> bool:
-    """The HJS hole in the place of Laikov's, and the undamped tails of the separable kernels."""
-    return job.functional.removeprefix("td-") in ("lpbevvv", "lpbevv") or "vvv" in job.text("lpbevvv_kernel")
+    if not job.is_ours:
+        return False
+    return (
+        job.functional.removeprefix("td-") in ("lpbevvv", "lpbevv")  # They had the HJS hole.
+        or "vvv" in job.text("lpbevvv_kernel")  # Its tails were not damped.
+        or "tweak" in str(job.arguments.get("dft_functional"))
+        or (job.is_derivative and job.switches_on("dft_alpha_c"))
+        or job.has("tdscf_states")  # The solver could pass over a root.
+        or job.switches_on("stability_analysis")
+        or job.may_have_another_state()
+        or job.has_close_centres()
+    )
 
 
 def _may_have_lost_a_field(job: _Job) -> bool:

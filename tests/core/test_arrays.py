@@ -194,3 +194,21 @@ def test_rvv10_kernel_without_b_warns_and_keeps_its_b(function):
 def test_unknown_method_is_refused(function):
     with pytest.raises(ValueError, match=r"Unknown method.*kernel=.vv10"):
         function(method="wb97m-v-fast")
+
+
+@pytest.mark.parametrize("kernel", ["vv10", "rvv10"])
+def test_a_huge_b_is_summed_directly(kernel):
+    found = nonlocal_correlation(*cloud(0), kernel, "fmm", b=1e4).e6
+    assert found == pytest.approx(paper_e6(kernel, *cloud(0), b=1e4), rel=1e-10, abs=0)
+
+
+def test_a_negative_sigma_is_refused_beside_a_nucleus_too():
+    with pytest.raises(ValueError, match="sigma cannot be negative"):
+        nonlocal_correlation([[0, 0, 0], [0, 0, 1]], [1, 1], [300.0, 0.1], [1e8, -0.5])
+
+
+def test_points_in_picometres_get_a_warning_and_no_mesh():
+    points, *others = cloud(0, count=1728, size=600.0)
+    with pytest.warns(UserWarning, match="Check the units"):
+        found = nonlocal_correlation(points, *others, "vvv", "fmm").e6
+    assert found == nonlocal_correlation(points, *others, "vvv", "direct").e6

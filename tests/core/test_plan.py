@@ -78,7 +78,7 @@ def test_short_memory_keeps_exact_vv10_on_fmm():
 def test_narrow_kernel_goes_without_the_mesh_and_says_so(algorithm):
     found = plan(Host(20), "vv10", algorithm, b=0.5)
     assert found.algorithm == "direct"
-    assert "b ≥ 3" in found.notes[0]
+    assert "b from 3" in found.notes[0]
 
 
 @pytest.mark.parametrize("threads", [1, 4])

@@ -5,7 +5,7 @@ import pytest
 import qcengine
 from qcelemental.models.v2 import Molecule
 
-from .jobs import QUICK, molecule_block, run_psi4_input
+from .jobs import QUICK, modern, molecule_block, run_psi4_input
 
 WATERS = [  # The first two start near the minimum, to keep the steps few.
     "O -1.38 -0.14 0\nH -1.87 0.70 0\nH -0.44 0.04 0",
@@ -71,3 +71,25 @@ for real, ghosts in [(1, [2, 3]), (2, [1, 3]), (3, [1, 2])]:
     answer -= energy('lpbevvv')
 """
     assert result.return_result == pytest.approx(run_psi4_input(tmp_path, body), abs=1e-8)
+
+
+@modern
+@pytest.mark.long
+def test_an_optimisation_keeps_its_state_and_its_charges(tmp_path, monkeypatch):
+    pytest.importorskip("geometric")
+    monkeypatch.chdir(tmp_path)
+    charges = [[0.01, 0.0, 0.0, 9.0]]
+    keywords = {"reference": "uks", "guess_mix": True, "function_kwargs": {"external_potentials": charges}}
+    request = {
+        "initial_molecule": Molecule.from_data("N 0 0 0\nH 0 0 1.1\nsymmetry c1\nno_com\nno_reorient"),
+        "specification": {
+            "program": "geometric",
+            "keywords": {"convergence_set": "GAU_LOOSE"},
+            "specification": specification("gradient", "6-31g", QUICK | keywords),
+        },
+    }
+    result = qcengine.compute(request, "geometric", raise_error=True, task_config={"ncores": 1, "memory": 1})
+    final = result.final_molecule
+    body = molecule_block({"symbols": final.symbols, "geometry": final.geometry.ravel()})
+    body += f"set reference uks\nset guess_mix true\nanswer = energy('lpbevvv/6-31g', external_potentials={charges})"
+    assert result.trajectory_properties[-1].return_energy == pytest.approx(run_psi4_input(tmp_path, body), abs=1e-7)

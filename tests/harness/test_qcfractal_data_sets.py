@@ -102,3 +102,14 @@ def test_fragments_keep_symmetry_labels_and_isotopes(partner, symmetry, of_fragm
     for part in parts:
         assert (part.fix_symmetry, part.atom_labels[0], part.mass_numbers[0]) == (of_fragments, "_a", 3)
     assert [part.real.tolist() for part in parts] == [[True, False], [False, True]]
+
+
+@pytest.mark.parametrize("molecule", ["He 0 0 0\nHe 0 0 0.3D+01", [["He", 0, 0, 0], ["He", 0, 0, 3.0]]])
+def test_fortran_numbers_and_nested_lists_are_read(molecule, read):
+    assert read(molecule=molecule, counterpoise=False) == read(molecule="He 0 0 0\nHe 0 0 3", counterpoise=False)
+
+
+@pytest.mark.parametrize("molecule", [None, 3, ["He 0 0 0", None]])
+def test_what_is_no_molecule_is_refused_in_our_words(molecule, read, refused):
+    with refused("give it as text"):
+        read(molecule=molecule)

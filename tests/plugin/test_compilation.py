@@ -44,12 +44,12 @@ def test_no_job_compiles_anything_after_the_command():
 
 
 def test_first_job_says_so_once_on_the_terminal_and_in_the_output(tmp_path):
-    terminal = python(FIRST_JOB, NUMBA_CACHE_DIR=str(tmp_path / "empty")).stderr
+    terminal = python(FIRST_JOB, NUMBA_OPT="1").stderr
     for text in (terminal, (tmp_path / "first.out").read_text()):
         assert text.count("python -m psi4_lpbevvv compile") == 1
 
 
-def test_job_with_no_output_file_says_so_once(tmp_path):
+def test_job_with_no_output_file_says_so_once():
     job = FIRST_JOB.replace('psi4.core.set_output_file("first.out", False)', "")
-    run = python(job, NUMBA_CACHE_DIR=str(tmp_path / "empty"))
+    run = python(job, NUMBA_OPT="1")
     assert (run.stdout + run.stderr).count("python -m psi4_lpbevvv compile") == 1

@@ -24,6 +24,8 @@ TOLERANCES = {"energy": 1e-6, "term": 1e-6, "charges": 1e-5, "gradient": 1e-5, "
 BEFORE_REFINING = {"gradient": 2e-3, "hessian": 1e-2}
 # A part of our message, and the words for it in the docs' table of refusals.
 REFUSALS = {"has no ROHF form": "ROHF", "the named grid": "SG0", "natural orbitals to": "SAVE_UHF_NOS"}
+# What Psi4 cannot do for NAME. Any other failure of NAME would leave a pair of settings untested.
+PSI4_FAILS = re.compile("XXXX")
 SOLVENTS = {"PCM", "ddx", "PE"}
 
 
@@ -50,6 +52,8 @@ def disagreements(case, refined=False):
     if theirs.error:
         # One setting that Psi4 cannot do must not hide the pairs of the others.
         print(f"{case}: Psi4 fails with {theirs.error[:200]!r}")
+        if not parts(case) and not PSI4_FAILS.search(theirs.error):
+            return [f"{case}: nothing was compared, because of {theirs.error[:200]!r}"]
         return [found for part in parts(case) for found in disagreements(part)]
     if ours.error:
         listed = "psi4_lpbevvv" in ours.error and any(words in ours.error for words in REFUSALS)

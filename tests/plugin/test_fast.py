@@ -95,7 +95,7 @@ def test_users_own_functional():
 
 def test_kernel_option_swaps_in_the_papers_kernels():
     swapped = energy("lrc-wpbe-fast", WATER, dft_vv10_b=5.9, lpbevvv_kernel="vvv", **SMALL_GRID, **CONVERGED)
-    assert swapped == pytest.approx(energy("lpbevvv", WATER, dft_omega=0.3, **SMALL_GRID, **CONVERGED), abs=1e-8)
+    assert swapped == pytest.approx(energy("lpbevvv-hjs", WATER, dft_omega=0.3, **SMALL_GRID, **CONVERGED), abs=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -3,12 +3,13 @@
 import gc
 import os
 import signal
+import threading
 import weakref
 
 import psi4
 import psutil
 import pytest
-from threadpoolctl import threadpool_info
+from threadpoolctl import ThreadpoolController, threadpool_info
 
 from psi4_jobs import (
     HYDROGEN,
@@ -17,10 +18,12 @@ from psi4_jobs import (
     energy,
     nonlocal_energy,
     nonlocal_grid,
+    output,
     prepare,
     wavefunction,
     with_point_charges,
 )  # fmt: skip
+from psi4_lpbevvv._support.threads import ThreadPool
 from psi4_lpbevvv._term import NonlocalTerm
 
 SMALL_GRID = nonlocal_grid(25, 50)
@@ -122,6 +125,37 @@ def test_thread_counts_are_left_as_they_were(threads):
     energy("lpbevvv", HYDROGEN)
     assert threads in before
     assert openmp() == before
+
+
+def test_more_threads_after_a_job_on_one():
+    energy("lpbevvv", "He")
+    psi4.core.set_num_threads(2, quiet=True)
+    libraries = ThreadpoolController()
+    assert {found["num_threads"] for found in libraries.select(internal_api=["mkl", "openmp"]).info()} == {2}
+    barrier = threading.Barrier(2)
+    in_workers = ThreadPool(2).map(lambda _: (barrier.wait(), libraries.select(user_api="blas").info())[1], range(2))
+    assert {found["num_threads"] for info in in_workers for found in info} == {1}
+
+
+def test_one_very_diffuse_function_needs_no_more_memory_than_the_grid_spans():
+    prepare("H\nH 1 0.74", guess="core", lpbevvv_algorithm="fmm")
+    psi4.basis_helper(
+        "assign mine\n[mine]\nspherical\n****\nH 0\nS 1 1.00\n0.3 1.0\nS 1 1.00\n0.0001 1.0\n****", "mine"
+    )
+    psi4.core.set_memory_bytes(500 * 2**20, True)
+    found = psi4.energy("lpbevvv")
+    psi4.set_options({"lpbevvv_algorithm": "direct"})
+    assert found == pytest.approx(psi4.energy("lpbevvv"), abs=1e-6)
+
+
+@pytest.mark.long
+def test_an_element_without_an_auxiliary_basis_prints_no_error(capsys):
+    prepare("2 1\nU", guess="core", maxiter=1, fail_on_maxiter=False)
+    shells = "".join(f"{l} 1 1.00\n{a} 1.0\n" for l in "SPDF" for a in (0.5, 5.0, 50.0, 500.0))
+    psi4.basis_helper(f"assign mine\n[mine]\nspherical\n****\nU 0\n{shells}****", "mine")
+    psi4.energy("lpbevvv")
+    assert "lacks one of the elements" in output()
+    assert "BasisSetNotFound" not in capsys.readouterr().out
 
 
 def test_job_after_one_that_did_not_converge():

@@ -8,6 +8,7 @@ import numpy as np
 import psi4
 import pytest
 
+from fresh_python import python
 from psi4_jobs import PSI4_COMMAND, WATER
 
 SAMPLES = Path(psi4.core.get_datadir(), "samples")
@@ -63,3 +64,11 @@ def test_psi4s_sample(sample):
     status, compared = same_with_the_import(sample.read_text())
     if status or not compared:
         pytest.skip("it fails at the same point without the plugin" if status else "it runs no SCF")
+
+
+def test_the_plugin_does_not_import_psi4_and_joins_it_afterwards():
+    before = "import sys, psi4_lpbevvv; assert 'psi4' not in sys.modules"
+    python(f"{before}; import psi4; assert 'lpbevvv' in psi4.procedures['energy']")
+    python(
+        f"{before}; psi4_lpbevvv.set_options({{'lpbevvv_beta': 9}}); import psi4; psi4.procedures['energy']['rvv10']"
+    )

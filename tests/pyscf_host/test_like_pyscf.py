@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from pyscf import dft
+from pyscf import dft, qmmm
 
 from psi4_lpbevvv.pyscf import KS, fast
 from pyscf_jobs import AMIDOGEN, WATER, molecule, stock
@@ -84,6 +84,29 @@ def test_scanners_follow_the_molecule():
     gradients = fast(stock()).Gradients().as_scanner()
     gradients(molecule())
     np.testing.assert_allclose(gradients(moved)[1], theirs.Gradients().kernel(), atol=2e-6)
+
+
+def broken_symmetry():
+    mf = stock(molecule("H 0 0 0; H 0 0 2.2"), kind=dft.UKS)
+    return mf.run(np.array([np.diag([0.5, 0.5, 0, 0]), np.diag([0, 0, 0.5, 0.5])]))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "start",
+    [
+        broken_symmetry,
+        lambda: qmmm.mm_charge(stock(molecule("H 0 0 0; H 0 0 2.2")), [[0.0, 1.0, 4.0]], [0.5]),
+        lambda: stock(molecule("H 0 0 0; H 0 0 2.2")).PCM(),
+        lambda: stock(molecule("H 0 0 0; H 0 0 2.2")).smearing(sigma=0.05),
+    ],
+    ids=["broken symmetry", "point charge", "solvent", "smearing"],
+)
+def test_along_a_path_a_scanner_keeps_the_state_and_the_surroundings(start):
+    theirs, ours = start().Gradients().as_scanner(), fast(start()).Gradients().as_scanner()
+    for length in (2.2, 2.0, 1.8):
+        moved = molecule(f"H 0 0 0; H 0 0 {length}")
+        np.testing.assert_allclose(np.append(*ours(moved)), np.append(*theirs(moved)), rtol=0, atol=2e-6)
 
 
 def stratmann(mf):

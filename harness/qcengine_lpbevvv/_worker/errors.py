@@ -34,6 +34,7 @@ _NO_MEMORY = r"(enough|insufficient|out of|more) memory|bytes before taxes"
 # Psi4's C++ raises only RuntimeError.
 _BY_TEXT = {
     "resource_error": rf"{_NO_MEMORY}|No space left|scratch directory",
+    "convergence_error": r"MBIS.* converge",
     "random_error": r"PSIO.Error",
     "input_error": (
         r"only for singlets|multiplicity|DOCC|SOCC|point group|Lebedev|LibXC functional"
@@ -48,10 +49,10 @@ _LAST_EXCEPTION = re.compile(
 
 def describe(error: Exception) -> dict[str, str]:
     classes, message, report = [cls.__name__ for cls in type(error).__mro__], reason(error), ""
-    if inner := _LAST_EXCEPTION.match(str(error)):
+    if inner := _LAST_EXCEPTION.match(whole := getattr(error, "report", str(error))):
         # A failed displacement of Psi4's finite differences comes as text: its output, then its traceback.
         classes, message = [inner["name"]], _without_stack(inner["message"])
-        report = f"\n\nThe calculation that failed:\n{error}"
+        report = f"\n\nThe calculation that failed:\n{whole}"
 
     error_type = next((_BY_CLASS[name] for name in classes if name in _BY_CLASS), None)
     if error_type is None and classes[0] in ("RuntimeError", "PsiException"):

@@ -9,13 +9,12 @@ import operator
 import re
 from collections.abc import Callable
 from functools import cache
-from numbers import Real
 from typing import Any
 
-import numpy as np
-from psi4 import core
+from psi4 import ValidationError, core
+from psi4.driver.procrouting import proc
 
-from .. import versions
+from .. import old_psi4, versions
 from ..jobs import options
 from ..jobs.methods import Method
 
@@ -68,6 +67,7 @@ _SAFE_ARGUMENTS = _any_of(
     r"""
     molecule ref_wfn dft_functional basis engine banner do_timer use_c1 write_orbitals scf_do_properties
     restart_file dertype return_(wfn|history|total_data|plan) name func label ptype mode linkage verbose quiet mdi
+    bypass_scf pos
     opt_(iter|func) optimizer_keywords hessian_with freq_dertype irrep project_(rot|trans) ref_gradient findif_.*
     bsse_type max_nbody levels supersystem_ie_only embedding_charges charge_(method|type)
     cbs_.* cbsmeta (scf|corl|delta\d?)_(wfn|wfn_lesser|basis|scheme|alpha|options) db_.*
@@ -113,8 +113,8 @@ def obstacle_in_arguments(arguments: dict[str, Any]) -> str | None:
     """`arguments` are the keywords that Psi4's driver gives to a procedure, the molecule among them."""
     for name, value in arguments.items():
         if name == "external_potentials":
-            if value is not None and not _are_point_charges(value):
-                return "Psi4's analytic gradient knows of no external potential but point charges"
+            if value is not None and not _are_charges(value):
+                return "Psi4's analytic gradient knows of no external potential but charges"
         elif not _SAFE_ARGUMENTS.fullmatch(name):
             return f"the analytic gradient is not known to be right with the argument {name!r}"
     if hasattr(arguments.get("molecule"), "EFP"):
@@ -125,7 +125,7 @@ def obstacle_in_arguments(arguments: dict[str, Any]) -> str | None:
 def obstacle_in_wavefunction(wavefunction: Any) -> str | None:
     """What shows only once the SCF has run."""
     fitted = not core.has_global_option_changed("SCF_TYPE") or "DF" in core.get_global_option("SCF_TYPE")
-    if fitted and wavefunction.nbeta() == 0:
+    if fitted and wavefunction.nbeta() == 0 and not old_psi4.differentiates_one_electron():
         return "Psi4's density-fitted gradient crashes on a system without beta electrons"
     momentum = wavefunction.basisset().max_am()
     if fitted:
@@ -145,13 +145,15 @@ def _grid_is_fixed_and_coarse() -> bool:
     return not follows_nuclei and (radial < 50 or spherical < 146)
 
 
-def _are_point_charges(potentials: Any) -> bool:
-    """Whether each row is [q, x, y, z] or [q, [x, y, z]]."""
-    if isinstance(potentials, dict):
-        return set(potentials) == {"points"} and _are_point_charges(potentials["points"])
+def _are_charges(potentials: Any) -> bool:
+    """Whether these are point charges and Gaussian ones, and no matrix. Before Psi4 1.10 there are only points."""
+    if not hasattr(proc, "validate_external_potential"):
+        return True
     try:
-        return all(isinstance(row[0], Real) and np.hstack(row).shape == (4,) for row in potentials)
-    except (TypeError, ValueError, LookupError):
+        return all(
+            part.keys() <= {"points", "diffuse"} for part in proc.validate_external_potential(potentials).values()
+        )
+    except ValidationError:
         return False
 
 

@@ -1,7 +1,7 @@
 """The parts of an analytic gradient: ours, and Psi4's without its quadrature."""
 
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..scf import fock, report
 from ..scf.assembly import Assembly
 from ..scf.host_potential import HostPotential
 
+_ADDED = "-D Gradient"
 _SHARE_LEFT_BEHIND = 0.25  # Of our memory, once it is released: the grid, BLAS's buffers and gaps in the heap.
 
 
@@ -40,18 +41,27 @@ def own_parts(
 
 
 def added_to_psi4s(
-    own: list[Any], psi4_gradient: Callable[[], Any], assembly: Assembly, host: HostPotential | None
+    wavefunction: Any, own: list[Any], psi4_gradient: Callable[[], Any], assembly: Assembly, host: HostPotential | None
 ) -> Any:
     """Psi4's gradient budgets from all the memory that the wavefunction was made with, times a safety factor."""
     left = 1.0 - _SHARE_LEFT_BEHIND * min(assembly.bytes_needed / core.get_memory(), 1.0)
     with ExitStack() as stack:
         if host and assembly.semilocal:
-            stack.enter_context(host.skipped(assembly.semilocal.description))
+            stack.enter_context(host.skipped(assembly.semilocal.rows))
         factor = left * core.get_option("SCF", "SCF_MEM_SAFETY_FACTOR")
         stack.enter_context(options.overridden("SCF_MEM_SAFETY_FACTOR", factor))
-        total = psi4_gradient()
-    for part in own:
-        total.add(part)
-    core.print_out("\n  -Total Gradient, with the parts of psi4_lpbevvv:\n")
-    total.print_atom_vector()
-    return total
+        stack.enter_context(_as_dispersion(wavefunction, own))
+        return psi4_gradient()
+
+
+@contextmanager
+def _as_dispersion(wavefunction: Any, own: list[Any]) -> Iterator[None]:
+    """Psi4 adds this variable to its gradient, so the total that it prints is the whole."""
+    dispersion = wavefunction.variable(_ADDED) if wavefunction.has_variable(_ADDED) else None
+    wavefunction.set_variable(_ADDED, core.Matrix.from_array(sum(part.np for part in (*own, dispersion) if part)))
+    try:
+        yield
+    finally:
+        wavefunction.del_variable(_ADDED)
+        if dispersion:
+            wavefunction.set_variable(_ADDED, dispersion)

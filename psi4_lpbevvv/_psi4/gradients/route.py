@@ -8,6 +8,7 @@ from psi4 import ValidationError, core
 
 from .. import versions
 from ..jobs.methods import Method
+from ..scf import guess
 from ..scf.hook import hook_of
 from . import analytic
 
@@ -36,7 +37,8 @@ def gradient(
         return _computed_again(wavefunction, name, kwargs | ({"dertype": 0} if reason else {}))
     if not reason:
         if wavefunction is None:
-            wavefunction = scf(name, kwargs)
+            with guess.without_repeating_recipe(kwargs["molecule"]):
+                wavefunction = scf(name, kwargs)
         reason = analytic.obstacle_in_wavefunction(wavefunction)
     if reason:
         announce_finite_differences(reason)

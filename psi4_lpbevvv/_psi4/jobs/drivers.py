@@ -1,14 +1,46 @@
-"""Psi4's planning of jobs with several steps, which loses some of their arguments without a word."""
+"""Psi4's drivers, and its planning of jobs with several steps, which loses some of their arguments without a word."""
 
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from psi4 import ValidationError
+from psi4 import ValidationError, core
 
 from ..scf.hook import hook_of
+from ..system import surroundings
 from . import methods, refusals
+from .cleanup import cleanup_after_failure
 
 _ARGUMENTS = "function_kwargs"  # Among the keywords of a step.
+
+
+def whole_job(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """In the place of energy(), optimize(), database() and the like."""
+    arguments = {key.lower(): value for key, value in kwargs.items()}
+    if not _may_be_ours([*args, *arguments.values()]):
+        return original(*args, **kwargs)
+    with surroundings.extern_as_argument(arguments) as arguments, cleanup_after_failure():
+        if surroundings.are_present(arguments) and original.__name__ != "database":
+            molecule = arguments.get("molecule") or core.get_active_molecule()
+            geometry = surroundings.geometry_among_them(molecule)
+            if original.__name__ != "optimize":  # That one moves the user's own.
+                molecule = molecule.clone()
+            surroundings.hold_in_frame(molecule, geometry)
+            arguments["molecule"] = molecule
+        return original(*args, **arguments)
+
+
+def _may_be_ours(value: Any) -> bool:
+    """Whether some argument names one of our methods, perhaps within a composite one or as a dictionary."""
+    if isinstance(value, str):
+        names = (name.removeprefix("td-") for name in re.split(r"[/+:\s]", value.lower()))
+        is_sapt = "sapt" in value.lower() and methods.find(core.get_option("SAPT", "SAPT_DFT_FUNCTIONAL"))
+        return bool(is_sapt or methods.INCOMPLETE in value or any(map(methods.find, names)))
+    if isinstance(value, dict):
+        return bool(methods.find(value)) or _may_be_ours(list(value.values()))
+    if isinstance(value, list | tuple):
+        return any(map(_may_be_ours, value))
+    return False
 
 
 def planned(original: Callable[..., Any], driver: str, name: str, molecule: Any, **kwargs: Any) -> Any:

@@ -56,7 +56,7 @@ class OwnMethod(Functional):
         return options.damping(self.b, self.c)
 
     def is_double_hybrid(self) -> bool:
-        return False
+        return options.changed("DFT_ALPHA_C") and bool(core.get_option("SCF", "DFT_ALPHA_C"))
 
     @contextmanager
     def semilocal(self) -> Iterator[Any]:
@@ -125,6 +125,7 @@ class FastMethod:
             functional, dispersion = build(*args, **kwargs)
             if not core.get_option("SCF", "DFT_GRAC_SHIFT"):  # GRAC needs a GGA's arrays, which VV10 gives an LDA.
                 switch_off_vv10(functional)
+            _keep_omega_with_tweaks(functional, self.base if isinstance(self.base, dict) else self.definition)
             return functional, dispersion
 
         with replaced(dft, "build_superfunctional", without_vv10):
@@ -146,6 +147,19 @@ Method = OwnMethod | FastMethod
 
 METHODS: dict[str, Method] = {}
 """The methods that have been registered, by name."""
+
+
+def _keep_omega_with_tweaks(functional: Any, definition: dict[str, Any]) -> None:
+    """Psi4 sets a tweak and a range separation in two calls, each of which can undo the other. This sets both."""
+    entries = definition.get("xc_functionals", {}) | definition.get("x_functionals", {})
+    by_option = options.changed("DFT_OMEGA") and functional.is_x_lrc()
+    for name, entry in entries.items():
+        if "tweak" in entry and (by_option or "omega" in entry):
+            if not isinstance(entry["tweak"], dict):
+                raise ValidationError("psi4_lpbevvv: beside a range separation, give a tweak as a dictionary.")
+            for component in (*functional.x_functionals(), *functional.c_functionals()):
+                if component.name() == f"XC_{name.upper()}":
+                    component.set_tweak(entry["tweak"] | {"_omega": component.omega()}, True)
 
 
 def switch_off_vv10(functional: Any) -> None:

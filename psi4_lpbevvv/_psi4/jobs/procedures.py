@@ -13,7 +13,6 @@ from .. import versions
 from ..gradients import analytic, route
 from ..scf.hook import ScfHook, hook_of
 from . import methods, refusals
-from .cleanup import cleanup_after_failure
 
 Procedure = Callable[..., Any]
 
@@ -109,8 +108,7 @@ def _with_user_functionals(driver: str, procedure: Procedure) -> Procedure:
 def _without_our_functionals(procedure: Procedure) -> Procedure:
     def run(name: str, **kwargs: Any) -> Any:
         if method := methods.find(core.get_option("SAPT", "SAPT_DFT_FUNCTIONAL")):
-            with cleanup_after_failure():
-                refusals.refuse_sapt(method.name)
+            refusals.refuse_sapt(method.name)
         return procedure(name, **kwargs)
 
     return _EqualProcedure(procedure, run)
@@ -119,7 +117,7 @@ def _without_our_functionals(procedure: Procedure) -> Procedure:
 def _run(driver: str, method: methods.Method, procedure: Procedure, name: str, kwargs: dict[str, Any]) -> Any:
     """Refuse what cannot be done, run Psi4's own procedure, and make sure that the term is in its result."""
     given = hook_of(kwargs.get("ref_wfn")) if driver == "gradient" else None
-    with cleanup_after_failure(), given.origin.options_in_force() if given else nullcontext():
+    with given.origin.options_in_force() if given else nullcontext():
         refusals.checked_settings(method)
         refusals.check_request(driver, method, kwargs)
         try:

@@ -99,6 +99,14 @@ def check_molecule(molecule: Any) -> None:
             )
 
 
+def check_grid() -> None:
+    """Psi4 finds these faults on one of its threads, from which it does not always return."""
+    radial, spherical = (core.get_option("SCF", f"DFT_{kind}_POINTS") for kind in ("RADIAL", "SPHERICAL"))
+    if not core.get_option("SCF", "DFT_GRID_NAME"):
+        with options.as_validation_error():
+            grids.require_size("DFT", radial, spherical)
+
+
 def check_external_potential(wavefunction: Any) -> None:
     """Under EXTERNAL_POTENTIAL_SYMMETRY, Psi4 keeps only the totally symmetric part of the potential."""
     external = wavefunction.external_pot() if hasattr(wavefunction, "external_pot") else None
@@ -144,11 +152,18 @@ def _refuse_lost_field(what: str, molecule: Any) -> NoReturn:
     )
 
 
+def _optimizer_gives_way() -> bool:
+    """Whether Psi4 takes its own SCF in the place of OpenOrbitalOptimizer's."""
+    names = "LEVEL_SHIFT", "SOSCF", "FRAC_START", "GUESS_MIX", "PCM", "DDX", "PE"
+    excites = core.get_option("SCF", "MOM_START") and core.get_option("SCF", "MOM_OCC")
+    return bool(excites or any(core.get_option("SCF", name) for name in names))
+
+
 def checked_settings(method: Method) -> options.Settings:
     """The settings of a job, once we know that it can be done right."""
     versions.require_working_psi4()
     name = method.name
-    if versions.option("SCF", "ORBITAL_OPTIMIZER_PACKAGE", "INTERNAL") != "INTERNAL":
+    if versions.option("SCF", "ORBITAL_OPTIMIZER_PACKAGE", "INTERNAL") != "INTERNAL" and not _optimizer_gives_way():
         refuse_orbital_optimizer(name)
     if engine := versions.gpu_engine():
         raise ValidationError(

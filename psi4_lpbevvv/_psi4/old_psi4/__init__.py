@@ -4,8 +4,9 @@ To drop that version, delete this folder. At each use of it, keep what a current
 """
 
 import sys
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 import psi4
 from psi4 import ValidationError, core
 from psi4.driver import p4util
+from psi4.driver.procrouting import proc
 
 from .libxc import default_range_separation
 
@@ -51,9 +53,29 @@ def differentiates_integrals(momentum: int) -> bool:
     return True
 
 
+def differentiates_one_electron() -> bool:
+    """Psi4 1.3's fitted gradient crashes without beta electrons. A direct probe would too, so we ask its age."""
+    return hasattr(p4util, "libint2_configuration")
+
+
 def has_modern_response() -> bool:
     """Whether Psi4 has TDDFT, and with it UKS response: the UKS kernel of 1.3 mixes up the spins' gradients."""
     return hasattr(core.RHF, "twoel_Hx_full")
+
+
+def takes_external_potentials() -> bool:
+    """Whether charges are an argument of a job. In Psi4 1.3 they are the option EXTERN."""
+    return hasattr(proc, "_set_external_potentials_to_wavefunction")
+
+
+def options_restorer() -> Callable[[], object]:
+    """A function that gives the options their present state again."""
+    if hasattr(p4util, "hold_options_state"):
+        held = p4util.hold_options_state()
+        held.__enter__()
+        return partial(held.__exit__, None, None, None)
+    names = (name for name in core.get_global_option_list() if core.option_exists_in_module("SCF", name))
+    return p4util.OptionsState(*(["SCF", name] for name in names if name != "EXTERN")).restore  # type: ignore[no-any-return]
 
 
 def can_empty_its_grid() -> bool:

@@ -1,9 +1,10 @@
 """The three problems of response, each solved within orthonormal trial vectors, for `subspace.solved`."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._support.arrays import Floats
-from .subspace import Solution
+from .subspace import SPARE, Solution
 
 _SMALLEST_DIVISOR = 1e-3
 _NEARLY_DEGENERATE = 1e-3  # An estimate could have two such roots in the wrong order, so both are solved for.
@@ -32,7 +33,7 @@ class LinearEquations:
 class LowestEigenvalues:
     """Those of a symmetric matrix: of A + B for stability, and the positive ones of A for TDA.
 
-    There may be more than `count` solutions, if the next are as good as degenerate with the last.
+    There may be more than `count` solutions: a higher root is followed until its residual shows that it stays higher.
     """
 
     matrices = 1
@@ -44,7 +45,7 @@ class LowestEigenvalues:
         """How many roots lie below zero, and so are no excitations."""
 
     def start(self) -> Floats:
-        lowest = np.argsort(self._diagonal, kind="stable")[: 4 * self.count]
+        lowest = np.argsort(self._diagonal, kind="stable")[: 4 * self.count + 2 * SPARE]
         # Noise gives the start a part in every symmetry, also in those that the point group does not tell apart.
         trials = np.random.default_rng(0).normal(size=(len(lowest), self.size)) / (1.0 + self._diagonal**2)
         trials *= 0.1 / np.linalg.norm(trials, axis=1, keepdims=True)
@@ -54,18 +55,18 @@ class LowestEigenvalues:
     def solution(self, trials: Floats, products: Floats) -> Solution:
         values, coefficients = np.linalg.eigh(_symmetric(trials @ products[0].T))
         self.skipped = int(np.count_nonzero(values <= _POSITIVE)) if self._excitations else 0
-        wanted = self._wanted(values[self.skipped :])
-        essential = coefficients.T[: wanted.stop + self.count]
-        values, coefficients = values[wanted], coefficients.T[wanted]
-        vectors = coefficients @ trials
+        lowest = slice(self.skipped, self.skipped + self.count + SPARE)
+        essential = coefficients.T[: lowest.stop + self.count]
+        values, coefficients = values[lowest], coefficients.T[lowest]
         residuals = _outside(coefficients @ products[0], trials)
+        wanted = self._wanted(values, np.linalg.norm(residuals, axis=1))
+        values, vectors, residuals = values[wanted], coefficients[wanted] @ trials, residuals[wanted]
         candidates = _divided(residuals, self._diagonal - values[:, None])[:, None]
         return Solution(values, vectors, vectors, np.linalg.norm(residuals, axis=1), candidates, essential)
 
-    def _wanted(self, values: Floats) -> slice:
-        """From the rising values that were not skipped."""
-        highest = values[: self.count].max(initial=-np.inf) + _NEARLY_DEGENERATE
-        return slice(self.skipped, self.skipped + min(int(np.count_nonzero(values < highest)), self.count + 2))
+    def _wanted(self, values: Floats, residuals: Floats) -> NDArray[np.bool_]:
+        """Of some rising values. Each lies within its residual of a root."""
+        return values - residuals < values[: self.count].max(initial=-np.inf) + _NEARLY_DEGENERATE  # type: ignore[no-any-return]
 
 
 class PairedExcitations(LowestEigenvalues):
@@ -90,16 +91,17 @@ class PairedExcitations(LowestEigenvalues):
         root = (axes * np.sqrt(curvatures)) @ axes.T
         squares, coefficients = np.linalg.eigh(root @ plus @ root)
         self.skipped = int(np.count_nonzero(squares <= _POSITIVE))
-        wanted = self._wanted(np.sqrt(squares[self.skipped :]))
-        kept = coefficients.T[: wanted.stop] @ root
-        values = np.sqrt(squares[wanted])[:, None]
-        right = kept[wanted] / np.sqrt(values)
+        lowest = slice(self.skipped, self.skipped + self.count + SPARE)
+        kept = coefficients.T[: lowest.stop] @ root
+        values = np.sqrt(squares[lowest])[:, None]
+        right = kept[lowest] / np.sqrt(values)
         left = right @ plus / values
-        vectors, left_vectors = right @ trials, left @ trials
         residuals = np.stack([_outside(right @ products[0], trials), _outside(left @ products[1], trials)], axis=1)
-        candidates = _divided(residuals, (self._diagonal - values)[:, None])
         norms = np.linalg.norm(residuals, axis=2).sum(axis=1)
-        return Solution(values[:, 0], vectors, left_vectors, norms, candidates, np.vstack([kept, kept @ plus]))
+        wanted = self._wanted(values[:, 0], 0.5 * norms)
+        candidates = _divided(residuals[wanted], (self._diagonal - values[wanted])[:, None])
+        vectors, left_vectors, essential = right[wanted] @ trials, left[wanted] @ trials, np.vstack([kept, kept @ plus])
+        return Solution(values[wanted, 0], vectors, left_vectors, norms[wanted], candidates, essential)
 
 
 def _outside(products: Floats, trials: Floats) -> Floats:

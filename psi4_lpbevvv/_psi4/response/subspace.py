@@ -15,6 +15,8 @@ import numpy as np
 
 from ..._support.arrays import Floats
 
+SPARE = 4
+"""The roots beyond those asked for that a problem may follow."""
 _DEPENDENT = 1e-8  # What is left of a unit vector that adds no new direction.
 _FIRST_TOLERANCE = 5e-4  # About the error of an estimate. To converge further before correcting it would be in vain.
 _LEAST_ERROR, _ERROR_MARGIN = 0.01, 10.0  # What the estimate may be off by elsewhere, and its ratio to what was seen.
@@ -56,7 +58,7 @@ class Problem(Protocol):
     matrices: int
 
     def start(self) -> Floats:
-        """The first trial vectors, at most four for each solution."""
+        """The first trial vectors, at most four for each solution and spare root."""
 
     def solution(self, trials: Floats, products: Floats) -> Solution:
         """Within orthonormal trial vectors."""
@@ -66,7 +68,7 @@ class _Subspace:
     """The trial vectors of one problem, with their products, and the correction of the estimate."""
 
     def __init__(self, problem: Problem, trials_per_solution: int) -> None:
-        self._problem, self._most = problem, trials_per_solution * problem.count * problem.matrices
+        self._problem, self._most = problem, trials_per_solution * (problem.count + SPARE) * problem.matrices
         self._trials, self._products = np.empty((0, problem.size)), np.empty((problem.matrices, 0, problem.size))
         # The correction is UᵀW + WᵀU, with these orthonormal U and these W.
         self._corrected, self._corrections = self._trials, self._trials
@@ -168,6 +170,7 @@ def _progress(spaces: Mapping[int, _Subspace], tolerance: float) -> str:
 
 def bytes_needed(size: int, count: int, matrices: int, trials_per_solution: int = _LEAST_TRIALS) -> int:
     """For one problem. A trial vector comes with its products, and for a moment with a copy of them."""
+    count += SPARE
     trials = min(size, trials_per_solution * count * matrices)
     vectors = trials * (1 + 2 * matrices) + _OTHER_VECTORS * count * matrices
     return 8 * (vectors * size + _SMALL_MATRICES * matrices * trials**2)

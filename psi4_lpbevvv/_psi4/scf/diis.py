@@ -28,3 +28,10 @@ def amend(wavefunction: Any, changes: Sequence[Any], count: int) -> None:
             entry["error"][spin].add(wavefunction.form_FDSmSDF(change, entry["densities"][spin]))
         diis.stored_vectors[index] = diis.build_entry(entry, index)
     diis.cached_dot_products.clear()
+
+
+def discard(wavefunction: Any) -> None:
+    """The error of an SCF that did not converge keeps its wavefunction, whose open file the next SCF would need."""
+    if wavefunction.initialized_diis_manager_:
+        old_psi4.diis_manager(wavefunction).delete_diis_file()
+        wavefunction.initialized_diis_manager_ = False

@@ -9,15 +9,16 @@ from psi4 import ValidationError, core
 from .. import response
 from ..gradients import analytic
 from ..jobs import methods, refusals
-from ..jobs.cleanup import cleanup_after_failure
 from ..system import ghosts
-from . import host_potential
+from . import guess, host_potential
 from .assembly import Assembly
 from .hook import ScfHook, hook_of
 from .origin import Origin
 
 
 def scf_helper(original: Callable[..., Any], name: Any, *args: Any, **kwargs: Any) -> Any:
+    if kwargs.get("write_orbitals", True) is True:
+        guess.note_stored_orbitals(kwargs.get("molecule") or core.get_active_molecule())
     if not (methods.find(name) or methods.find(kwargs.get("dft_functional"))):
         return original(name, *args, **kwargs)
     with ghosts.without_ecps(), response.scf_options():
@@ -35,12 +36,13 @@ def wavefunction_factory(original: Callable[..., Any], name: Any, ref_wfn: Any, 
     settings, obstacle = refusals.checked_settings(method), analytic.obstacle_in_values(method)
     refusals.check_reference(method.name, reference)
     refusals.check_molecule(ref_wfn.molecule())
+    refusals.check_grid()
     origin = Origin(ref_wfn.molecule(), kwargs)
     core.prepare_options_for_module("SCF")
     assembly = Assembly(method, settings, ref_wfn.basisset(), spins=2 if reference.startswith("U") else 1)
     with method.semilocal() as functional, ExitStack() as stack:
         if assembly.semilocal:
-            stack.enter_context(host_potential.built_without_grid(assembly.semilocal.description))
+            stack.enter_context(host_potential.built_without_grid(assembly.semilocal.rows))
         wavefunction = original(functional, ref_wfn, reference, **kwargs)
     methods.mark_as_incomplete(wavefunction.functional(), method)
     hook = ScfHook(wavefunction, assembly, origin, obstacle)
@@ -57,12 +59,11 @@ def build_superfunctional(original: Callable[..., Any], name: Any, *args: Any, *
         )
     built = original(name, *args, **kwargs)
     if methods.lacks_term(built[0]):
-        with cleanup_after_failure():
-            raise ValidationError(
-                f"psi4_lpbevvv: {built[0].name().lower()} was made from the entry of one of our methods in Psi4's "
-                "table of functionals, or from wfn.functional(). Neither can hold the nonlocal term. Run the method "
-                "by its name, or write a dictionary of your own whose name ends in -fast, and set LPBEVVV_KERNEL."
-            )
+        raise ValidationError(
+            f"psi4_lpbevvv: {built[0].name().lower()} was made from the entry of one of our methods in Psi4's "
+            "table of functionals, or from wfn.functional(). Neither can hold the nonlocal term. Run the method "
+            "by its name, or write a dictionary of your own whose name ends in -fast, and set LPBEVVV_KERNEL."
+        )
     return built
 
 

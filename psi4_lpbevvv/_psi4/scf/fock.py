@@ -16,6 +16,7 @@ from . import diis
 _SHARE_WITH_AMENDED_DIIS = 0.05  # At 0.15, one SCF in five took a step more than with exact builds.
 # With few more orbital rotations than entries, DIIS fits the errors of the estimates too, and stalls.
 _ROTATIONS_FOR_EACH_DIIS_ENTRY = 5
+_SAFE_GAP = 0.02  # Between the filled and the empty orbitals, in hartree.
 _SHARE_OF_THRESHOLD = 0.15  # An error this far below the threshold will not keep the SCF from stopping.
 
 
@@ -94,9 +95,14 @@ class CheapSteps:
         estimates = {part: part.estimate(matrix) for part, matrix in given if part}
         while True:
             add(Contribution(*(part and part.latest for part, _ in given)))
-            if is_guess or all(part.is_exact for part in estimates):
+            if all(part.is_exact for part in estimates):
                 break
-            tolerance = self._tolerance(wavefunction)
+            if _occupation_is_in_doubt(wavefunction, is_guess):
+                tolerance = 0.0
+            elif is_guess:
+                break
+            else:
+                tolerance = self._tolerance(wavefunction)
             refined = [part.refine(tolerance, lambda fock: self._size(wavefunction, fock)) for part in estimates]
             if not any(refined):
                 break
@@ -116,7 +122,8 @@ class CheapSteps:
         error = float(wavefunction.compute_orbital_gradient(False, 1))
         if error < self._threshold and self._goes_on_blindly:
             self._threshold = np.inf
-        if error < self._threshold or wavefunction.iteration_ >= self._last_iteration:
+        # Orbitals that were read may be converged already, and the error of a first estimate would spoil them.
+        if error < self._threshold or not 0 < wavefunction.iteration_ < self._last_iteration:
             return 0.0
         if not self._amends_diis:
             return SHARE_OF_ERROR * error
@@ -133,6 +140,32 @@ class CheapSteps:
             rms = np.sqrt(2.0 * (coupling @ coupling) / elements)
             sizes.append(rms if self._uses_rms else np.abs(coupling).max(initial=0.0))
         return float(max(sizes))
+
+
+def _occupation_is_in_doubt(wavefunction: Any, is_guess: bool) -> bool:
+    """Whether the error of an estimate could decide which orbitals are filled, and with them the state."""
+    for spin in ("alpha", "beta")[: spin_count(wavefunction)]:
+        fock, filled = getattr(wavefunction, f"F{spin[0]}")(), getattr(wavefunction, f"n{spin}pi")().to_tuple()
+        if is_guess:  # SAD has no orbitals.
+            blocks = zip(fock.nph, wavefunction.S().nph, strict=True)
+            levels = np.sort(np.concatenate([_levels(f, s) for f, s in blocks if f.size]))
+            count = round(sum(wavefunction.molecule().Z(atom) for atom in range(wavefunction.molecule().natom())))
+            count -= wavefunction.molecule().molecular_charge()
+            count = (count + (wavefunction.molecule().multiplicity() - 1) * (1 if spin == "alpha" else -1)) // 2
+            occupied, virtual = levels[: int(count)], levels[int(count) :]
+        else:
+            blocks = zip(fock.nph, getattr(wavefunction, f"C{spin[0]}")().nph, filled, strict=True)
+            parts = [np.split(np.einsum("fi,fi->i", c, f @ c), [n]) for f, c, n in blocks if c.size]
+            occupied, virtual = (np.concatenate(part) for part in zip(*parts, strict=True))
+        if virtual.min(initial=np.inf) - occupied.max(initial=-np.inf) < _SAFE_GAP:
+            return True
+    return False
+
+
+def _levels(fock: Floats, overlap: Floats) -> Floats:
+    norms, axes = np.linalg.eigh(overlap)
+    orthonormal = axes[:, norms > 1e-7] / np.sqrt(norms[norms > 1e-7])
+    return np.linalg.eigvalsh(orthonormal.T @ fock @ orthonormal)  # type: ignore[no-any-return]
 
 
 def allows_cheap_steps(threshold: float) -> bool:

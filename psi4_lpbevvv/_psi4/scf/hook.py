@@ -3,7 +3,7 @@
 import weakref
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import Any, ClassVar
 
@@ -22,7 +22,7 @@ from ..gradients import analytic, parts
 from ..jobs import refusals
 from ..response import Budget, ResponseHook, stability
 from ..system import grids
-from . import fock, report
+from . import diis, fock, guess, report
 from .assembly import Assembly
 from .fock import CheapSteps, Contribution
 from .host_potential import Added, HostPotential, KnownValues, WholePotential
@@ -124,7 +124,7 @@ class ScfHook:
                 raise ValidationError(f"psi4_lpbevvv: {reason}. Call gradient(), which takes finite differences.")
             own = parts.own_parts(self._psi4, self._assembly, self._term_gradient, self._ready_exchange)
             self.release()
-            total = parts.added_to_psi4s(own, psi4_gradient, self._assembly, self._host)
+            total = parts.added_to_psi4s(self._psi4, own, psi4_gradient, self._assembly, self._host)
         self.differentiated = True
         return total
 
@@ -153,6 +153,10 @@ class ScfHook:
         finally:
             self._shown_to_psi4 = None
 
+    def _timed(self) -> AbstractContextManager[None]:
+        rest = "" if self._integrates or not self._host else ", with Psi4's quadrature"
+        return self._assembly.stopwatch.stage(f"Coulomb and exchange{rest}")
+
     def _initialize(self) -> None:
         """Psi4 shares out all its memory here, so it is shown only what we leave."""
         refusals.check_external_potential(self._psi4)
@@ -163,7 +167,7 @@ class ScfHook:
             self._host.with_grid()
         core.set_memory_bytes(left, True)
         try:
-            with self._showing(self._host and self._host.as_it_is):
+            with self._showing(self._host and self._host.as_it_is), guess.own_electrons(self._psi4), self._timed():
                 self._original("initialize")
         finally:
             core.set_memory_bytes(memory, True)
@@ -182,6 +186,7 @@ class ScfHook:
         try:
             self._original("iterations", e_conv=e_conv, d_conv=d_conv)
         except SCFConvergenceError:
+            diis.discard(self._psi4)
             self._require_our_steps(first)
             raise
         finally:
@@ -211,7 +216,8 @@ class ScfHook:
         self._add_to_v(self._take(self._exact_contribution()))
 
     def _form_g(self) -> None:
-        self._original("form_G")
+        with self._timed():
+            self._original("form_G")
         self._calls["form_G"] += 1
         self._step_is_due = self._steps is not None  # A cheap step is judged by the whole Fock matrix.
         if not self._step_is_due:
@@ -274,6 +280,8 @@ class ScfHook:
     def _finalize_energy(self) -> Any:
         with stability.analysed(self._psi4):
             self._record_term()
+            for name, value in report.orbital_variables(self._psi4).items():
+                self._psi4.set_variable(name, value)
             self._semilocal = self._exchange = None
             with self._showing(self._host and KnownValues(self._host.as_it_is, self._electrons_on_grid)):
                 return self._original("finalize_energy")

@@ -4,7 +4,7 @@ Psi4 has no switch for its quadrature, but on a grid without points it costs not
 whose weights cost N³, is built only when something asks for it.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple, NoReturn
 
@@ -12,6 +12,7 @@ from psi4 import ValidationError, core
 
 from .. import versions
 from ..jobs import options
+from ..system import output
 
 # Psi4 sizes its work arrays once, by its first grid. This one has full blocks, which every function reaches.
 _SIZING_GRID = {
@@ -23,14 +24,12 @@ _SIZING_GRID = {
     "DFT_BASIS_TOLERANCE": 0.0,
 }
 _EMPTY_GRID = {**_SIZING_GRID, "DFT_WEIGHTS_TOLERANCE": 1e300}
-_NOTICE = "\n  psi4_lpbevvv integrates the semilocal part, on the grid {}.\n  Psi4's own grid, below, is not used.\n"
 
 
 @contextmanager
-def built_without_grid(description: str) -> Iterator[None]:
+def built_without_grid(real_grid: Mapping[str, object]) -> Iterator[None]:
     """A wavefunction that is made within this gets a grid of no cost, which must then be emptied."""
-    core.print_out(_NOTICE.format(description))
-    with options.all_overridden(_SIZING_GRID):
+    with options.all_overridden(_SIZING_GRID), output.showing_grid(real_grid):
         yield
 
 
@@ -64,17 +63,17 @@ class HostPotential:
         return bool(self.as_it_is.grid().max_functions() == self.as_it_is.properties()[0].max_functions())
 
     @contextmanager
-    def skipped(self, description: str) -> Iterator[None]:
+    def skipped(self, real_grid: Mapping[str, object]) -> Iterator[None]:
         """For Psi4's gradient. A grid that a script may hold comes back afterwards."""
-        core.print_out(_NOTICE.format(description))
-        if self.is_empty:
-            yield
-            return
-        self.empty()
+        was_empty = self.is_empty
+        if not was_empty:
+            self.empty()
         try:
-            yield
+            with output.showing_grid(real_grid):
+                yield
         finally:
-            self.with_grid()
+            if not was_empty:
+                self.with_grid()
 
 
 class _VBaseStandIn:

@@ -48,6 +48,7 @@ class Origin:
         """Those with which a driver computes the same wavefunction again, within options_in_force()."""
         molecule = self._copy.clone()
         molecule._initial_cartesian = molecule.geometry()  # Psi4 takes it for the frame of external potentials.
+        molecule._lpbevvv_is_held = True
         return {"molecule": molecule, **self._arguments}
 
     @contextmanager

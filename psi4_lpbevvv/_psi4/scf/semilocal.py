@@ -114,6 +114,11 @@ class SemilocalAssembly:
         self._fine, self._coarse = (whole.unique(molecule) for whole in self.whole_layouts)
         self._grid: MolecularGrid | None = None
         self.lean = False
+        self.rows: dict[str, object] = {"Integrated by": "PSI4_LPBEVVV"}
+        """The grid, for the output file."""
+        for name in ("Radial Scheme", "Pruning Scheme", "Nuclear Scheme", "Radial Points", "Spherical Points"):
+            self.rows[name] = core.get_option("SCF", "DFT_" + name.upper().replace(" ", "_"))
+        self.rows["Total Points"] = layout.size
 
     @property
     def description(self) -> str:

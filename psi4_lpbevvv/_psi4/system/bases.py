@@ -1,7 +1,9 @@
 """Psi4's orbital and auxiliary bases as plain data."""
 
+from contextlib import redirect_stdout
 from dataclasses import dataclass
 from functools import cache
+from io import StringIO
 from typing import Any
 
 import numpy as np
@@ -93,7 +95,8 @@ def _default_shells(number: int, tail: float) -> tuple[Shell, ...]:
 def _loaded(molecule: Any, name: str) -> Basis:
     target = name.upper() if name.upper() in qcdb.libmintsbasisset.basishorde else name
     try:
-        return converted(core.BasisSet.build(molecule, _KEY, target, "JKFIT", target, quiet=True))
+        with redirect_stdout(StringIO()):  # Psi4's error prints itself, and the job may well go on without the basis.
+            return converted(core.BasisSet.build(molecule, _KEY, target, "JKFIT", target, quiet=True))
     except qcdb.BasisSetNotFound:
         lacking = sorted({molecule.symbol(atom).title() for atom in range(molecule.natom())})
         raise ValueError(

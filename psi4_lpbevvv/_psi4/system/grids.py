@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from psi4 import core
 
-from ..._grid.atomic import coarse_grid, pruned_grid, thinned
+from ..._grid.atomic import coarse_grid, has_separate_cores, pruned_grid, thinned
 from ..._grid.blocks import Grid, blocked
 from ..._grid.molecular import SMALLEST_SHARE, AtomicGrid, Frame, MolecularGrid, local_reach
 from ..._grid.symmetry import unique_points
@@ -29,6 +29,8 @@ _PLAIN = {"DFT_GRID_NAME": "", "DFT_RADIAL_SCHEME": "TREUTLER"}
 _CHEAPEST = {**_PLAIN, "DFT_NUCLEAR_SCHEME": "STRATMANN"}  # Psi4's other partitions cost N³.
 _CELL_SIZE_POWERS = {"TREUTLER": 0.5, "BECKE": 1.0}  # Of the atomic radius.
 _DEFAULT_SIZE, _PROBE = (50, 146), (7, 14)
+_LEBEDEV = (1, 6, 14, 26, 38, 50, 74, 86, 110, 146, 170, 194, 230, 266, 302, 350, 434, 590, 770, 974, 1202, 1454, 1730)
+_LEBEDEV += (2030, 2354, 2702, 3074, 3470, 3890, 4334, 4802, 5294, 5810)  # type: ignore[assignment]
 _LARGEST_PROBE = 12  # In atoms.
 _SMALLEST_SEMILOCAL_SHARE = 1e-13  # The semilocal energy density beside a heavy nucleus is far above the term's.
 # In the order of the bits of Psi4's point groups: C2 about z, y and x, inversion, and the planes xy, xz and yz.
@@ -63,6 +65,13 @@ def symmetry_operations(molecule: Any) -> Floats:
     return np.array([(1, 1, 1), *(signs for bit, signs in enumerate(_OPERATIONS) if bits >> bit & 1)], dtype=float)
 
 
+def require_size(prefix: str, radial: int, spherical: int) -> None:
+    if radial < 1:
+        raise ValueError(f"{prefix}_RADIAL_POINTS must be positive, not {radial}.")
+    if spherical not in _LEBEDEV:
+        raise ValueError(f"{prefix}_SPHERICAL_POINTS must be a Lebedev number, such as 146 or 302, not {spherical}.")
+
+
 def sized_by_user() -> bool:
     return any(map(options.changed, _SIZE_OPTIONS))
 
@@ -78,15 +87,14 @@ def psi4_quadrature(basis: Any, thin: bool, local: bool, pool: ThreadPool) -> Qu
     """Psi4's VV10 grid. It may be thinned in the cores, and on a large molecule its partition may be local."""
     molecule = basis.molecule()
     radial, spherical = (core.get_option("SCF", name) for name in _SIZE_OPTIONS)
-    if radial < 1:
-        raise ValueError(f"{_SIZE_OPTIONS[0]} must be positive, not {radial}.")
+    require_size("DFT_VV10", radial, spherical)
     description = f"{radial} x {spherical}"
     if not _can_rebuild(molecule, pool):
         grid = as_blocks(_psi4_grid(molecule, basis, radial, spherical), pool)
         nominal_size = molecule.natom() * radial * spherical
         return Quadrature(grid, None, True, f"{description}, held fixed in gradients", nominal_size)
     atoms = _psi4_atoms(molecule, radial, spherical)
-    if thin:
+    if thin and has_separate_cores(np.array(molecule.geometry())):
         atoms = {number: thinned(grid, number, _sphere) for number, grid in atoms.items()}
         description += ", thinned in the cores"
     moving = _layout(molecule, atoms, local and _is_fine(radial, spherical)).assembled(pool)
@@ -98,12 +106,9 @@ def semilocal_layout(molecule: Any, pool: ThreadPool) -> Layout | None:
     radial, spherical, pruning = (
         core.get_option("SCF", f"DFT_{name}") for name in ("RADIAL_POINTS", "SPHERICAL_POINTS", "PRUNING_SCHEME")
     )
-    if radial < 1 or not _can_rebuild(molecule, pool):
+    if not _can_rebuild(molecule, pool):
         return None
-    try:
-        atoms = _psi4_atoms(molecule, radial, spherical, {"DFT_PRUNING_SCHEME": pruning})
-    except ValueError:  # Psi4 will say what is wrong with the grid.
-        return None
+    atoms = _psi4_atoms(molecule, radial, spherical, {"DFT_PRUNING_SCHEME": pruning})
     description = f"{radial} x {spherical}" + ("" if pruning in ("NONE", "FLAT") else f", pruned by {pruning}")
     layout = _layout(molecule, atoms, _is_fine(radial, spherical))
     return replace(layout, smallest_share=_SMALLEST_SEMILOCAL_SHARE, description=description)
@@ -195,13 +200,8 @@ def _lone_grid(number: int, radial: int, spherical: int, schemes: dict[str, str]
 
 def _psi4_grid(molecule: Any, basis: Any, radial: int, spherical: int, schemes: dict[str, str] | None = None) -> Any:
     sizes = {"DFT_RADIAL_POINTS": radial, "DFT_SPHERICAL_POINTS": spherical}
-    try:
-        with options.at_most("DFT_BASIS_TOLERANCE", 1e-12 if basis is _boundless_basis() else math.inf):
-            return core.DFTGrid.build(molecule, basis, sizes, {"DFT_PRUNING_SCHEME": "FLAT", **(schemes or {})})
-    except RuntimeError as error:
-        if "Lebedev" not in str(error):
-            raise
-        raise ValueError(f"{_SIZE_OPTIONS[1]} must be a Lebedev number, such as 146 or 302, not {spherical}.") from None
+    with options.at_most("DFT_BASIS_TOLERANCE", 1e-12 if basis is _boundless_basis() else math.inf):
+        return core.DFTGrid.build(molecule, basis, sizes, {"DFT_PRUNING_SCHEME": "FLAT", **(schemes or {})})
 
 
 def _arrays(grid: Any) -> tuple[Floats, Floats]:

@@ -64,6 +64,8 @@ def expected_layout(
     expansion, axes = kernel_expansion(parameters, tolerance)[0], tighter_axes(points)
     centres = spheres.centres if axes is None else spheres.centres @ axes
     corners = centres[:, None] + spheres.radii[:, None, None] * np.array([[-1.0], [1.0]])
+    turned = points if axes is None else axes.T @ points
+    corners = corners.clip(turned.min(axis=1), turned.max(axis=1))  # A very diffuse function reaches beyond the grid.
     return MeshLayout(expansion, np.floor(corners / expansion.spacing).astype(np.int64) + np.array([[0], [1]]), threads)
 
 

@@ -1,0 +1,46 @@
+"""Starting from the orbitals of an earlier SCF, as every step of an optimisation does after the first."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+from psi4 import core
+
+from ..jobs import options
+
+_from_a_recipe: set[str] = set()  # The molecules whose stored orbitals came from an SCF that was _follows_recipe().
+
+
+def note_stored_orbitals(molecule: Any) -> None:
+    (_from_a_recipe.add if _follows_recipe() else _from_a_recipe.discard)(molecule.name())
+
+
+def without_repeating_recipe(molecule: Any) -> AbstractContextManager[None]:
+    """For a gradient: a cold start, where the stored orbitals have already had what the options would do to them.
+
+    To mix or to excite them a second time would lead to another state. Psi4's own VV10 functionals start cold too.
+    """
+    if core.get_option("SCF", "GUESS") != "READ" or not _follows_recipe() or molecule.name() not in _from_a_recipe:
+        return nullcontext()
+    of_user = core.get_global_option("GUESS")
+    return options.overridden("GUESS", "AUTO" if of_user == "READ" else of_user)
+
+
+@contextmanager
+def own_electrons(wavefunction: Any) -> Iterator[None]:
+    """Psi4 takes the number of electrons from orbitals that it reads, even from those of another charge."""
+    wanted = wavefunction.nalpha() + wavefunction.nbeta()
+    yield
+    if wavefunction.iteration_ < 0 and wavefunction.nalpha() + wavefunction.nbeta() != wanted:
+        wavefunction.reset_occ_ = True
+
+
+def _follows_recipe() -> bool:
+    """Whether the options change the guess or the state on the way, or run further SCFs that must not read a guess."""
+    properties = [name.upper() for name in core.get_option("SCF", "SCF_PROPERTIES")]
+    return bool(
+        core.get_option("SCF", "GUESS_MIX")
+        or (core.get_option("SCF", "MOM_START") and core.get_option("SCF", "MOM_OCC"))
+        or str(core.get_option("SCF", "BASIS_GUESS")).upper() not in ("FALSE", "NO", "OFF", "0", "")
+        or "MBIS_VOLUME_RATIOS" in properties
+    )

@@ -1,0 +1,92 @@
+"""A molecule among external charges or in an embedding: the frame that they share, and the option EXTERN.
+
+Psi4 puts such a molecule back where it was typed before each SCF, even if an optimiser has moved it since. Its finite
+differences start from the molecule as it has been turned, and use a symmetry that the surroundings may lack.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from psi4 import ValidationError, core
+
+from .. import old_psi4
+
+_SAME = 1e-7  # In bohr.
+
+
+def are_present(arguments: dict[str, Any]) -> bool:
+    is_embedded = "PE" in core.get_global_option_list() and core.get_option("SCF", "PE")
+    return old_psi4.takes_external_potentials() and bool("external_potentials" in arguments or is_embedded)
+
+
+def hold_in_frame(molecule: Any, geometry: Any) -> None:
+    """Keep a molecule at a geometry, without symmetry, until it is moved."""
+    molecule.reinterpret_coordentry(False)
+    molecule.fix_com(True)
+    molecule.fix_orientation(True)
+    molecule._initial_cartesian = core.Matrix.from_array(geometry)
+    molecule.set_geometry(molecule._initial_cartesian)
+    molecule.reset_point_group("c1")
+    molecule.update_geometry()
+    molecule._lpbevvv_is_held = True
+
+
+def geometry_among_them(molecule: Any) -> Any:
+    """Where the atoms are: as they were typed, if Psi4 has only centred and turned them, and otherwise as they are."""
+    molecule.update_geometry()
+    present, typed = np.array(molecule.geometry()), getattr(molecule, "_initial_cartesian", None)
+    if typed is None or typed.np.shape != present.shape or hasattr(molecule, "_lpbevvv_is_held"):
+        return present
+    typed = np.array(typed)
+    is_fixed = molecule.com_fixed() and molecule.orientation_fixed()
+    if np.abs(_distances(typed) - _distances(present)).max() < _SAME:
+        # A script may have fixed the frame only after Psi4 had turned it.
+        is_turned = not is_fixed or np.abs(_centred_and_turned(molecule, typed) - present).max() < _SAME
+        return typed if is_turned else present
+    if not is_fixed:
+        raise ValidationError(
+            "psi4_lpbevvv: this molecule has been moved, and Psi4 has then centred or turned it, so its place among "
+            "the external charges is lost. Add 'no_com' and 'no_reorient' to the molecule."
+        )
+    return present
+
+
+def _distances(geometry: Any) -> Any:
+    return np.linalg.norm(geometry[:, None] - geometry, axis=2)
+
+
+def _centred_and_turned(molecule: Any, geometry: Any) -> Any:
+    record = molecule.to_dict() | {
+        "geom": geometry.ravel(),
+        "units": "Bohr",
+        "fix_com": False,
+        "fix_orientation": False,
+    }
+    for key in ("fix_symmetry", "input_units_to_au"):
+        record.pop(key, None)
+    return np.array(core.Molecule.from_dict(record).geometry())
+
+
+@contextmanager
+def extern_as_argument(arguments: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """A job's arguments, with the charges of the option EXTERN among them. A current Psi4 never reads that option."""
+    if not (old_psi4.takes_external_potentials() and hasattr(core, "EXTERN")):
+        yield arguments
+        return
+    field, is_on = core.EXTERN, core.get_option("SCF", "EXTERN")
+    if is_on and field is not None:
+        if "external_potentials" in arguments:
+            raise ValidationError("psi4_lpbevvv: give the charges by EXTERN or by external_potentials, not by both.")
+        if getattr(field, "getGaussians", list)() or getattr(field, "getMatrix", lambda: None)() is not None:
+            raise ValidationError("psi4_lpbevvv: EXTERN can hold only point charges. Use external_potentials.")
+        if charges := [list(row) for row in field.getCharges()]:
+            arguments = arguments | {"external_potentials": charges}
+    del core.EXTERN  # Psi4 refuses the argument while this exists.
+    try:
+        yield arguments
+    finally:
+        core.EXTERN = field
+        if is_on:  # Finite differences forget the option.
+            core.set_global_option("EXTERN", True)

@@ -1,0 +1,40 @@
+"""Our shortcuts end on the state, the root and the energy that Psi4's own way would."""
+
+import psi4
+import pytest
+
+from psi4_jobs import energy, nonlocal_grid, prepare, wavefunction
+from psi4_lpbevvv._psi4 import old_psi4
+
+DEFAULTS = {"scf_type": "df", "dft_radial_points": 75, "dft_spherical_points": 302}
+
+
+@pytest.mark.long
+def test_cheap_steps_reach_the_state_of_exact_ones():
+    """The value is that of Psi4's own wb97x-v. Another state lies 3 mEh lower."""
+    found = energy("wb97x-v-fast", "0 3\nCo\nH 1 1.53", basis="def2-svp", **DEFAULTS, **nonlocal_grid(20, 50))
+    assert found == pytest.approx(-1382.938883, abs=2e-6)
+
+
+@pytest.mark.skipif(not old_psi4.has_python_diis(), reason="Psi4 1.3 has no restart_file for orbitals")
+def test_a_restart_from_converged_orbitals_takes_one_step():
+    options = {"basis": "6-31g*", "d_convergence": 1e-8, **DEFAULTS}
+    wavefunction("lpbevvv", "C 0 0 0\nN 0 0 1.19\nH 1.13 0 0.35", **options).to_file("saved")
+    assert psi4.energy("lpbevvv", restart_file="saved.npy", return_wfn=True)[1].iteration_ <= 2
+
+
+@pytest.mark.skipif(not old_psi4.has_modern_response(), reason="Psi4 1.3 has no TDDFT")
+@pytest.mark.parametrize("tda", [True, False], ids=["TDA", "RPA"])
+def test_one_root_is_the_lowest(tda):
+    from psi4.driver.procrouting.response.scf_response import tdscf_excitations
+
+    options = {"basis": "cc-pvdz", "save_jk": True, "dft_radial_points": 50, "dft_spherical_points": 194}
+    wfn = wavefunction("lpbevvv-hjs", "N\nN 1 1.098\nsymmetry c1", **DEFAULTS | options)
+    one, six = (tdscf_excitations(wfn, states=n, triplets="only", tda=tda)[0]["EXCITATION ENERGY"] for n in (1, 6))
+    assert one == pytest.approx(six, abs=1e-6)
+
+
+@pytest.mark.parametrize("atoms", ["He 0 0 0\n@H 0 0 0.2", "H\nH 1 0.2", "H\nH 1 0.64", "Ne 0 0 0\n@H 0 0 0.64"])
+def test_close_centres_keep_the_promised_accuracy(atoms):
+    prepare(atoms)
+    assert psi4.energy("wb97x-v-fast") == pytest.approx(psi4.energy("wb97x-v"), abs=1e-6)
