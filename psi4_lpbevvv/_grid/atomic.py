@@ -32,7 +32,7 @@ _SOFT_ZONES = ((0.25, 14), (0.5, 26), (0.9, 50), (3.0, 194), (6.0, 302), (np.inf
 _SOFT_SCALE = 2.0
 _START_OF_A_TAIL, _TAIL_IN_SCALES, _RADIAL_POINTS_OF_A_TAIL = 2.5, 6.0, 30
 # Spheres that integrate a core as well as any finer ones do. Radii are halved from potassium on.
-_CORE_ZONES = ((0.08, 6), (0.25, 14), (0.45, 26), (0.6, 50), (0.85, 86))
+_CORE_ZONES = ((0.08, 6), (0.25, 14), (0.3, 26), (0.6, 50), (0.85, 86))
 _CLOSEST_CORES = 1.2  # In bohr.
 # The grid of an SCF's cheap steps.
 _COARSE_RADIAL_POINTS = (24, 32, 40, 50, 55, 60, 60)

@@ -30,8 +30,8 @@ import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import psi4
-from psi4 import core
+from psi4 import core, driver
+from psi4.driver import frac, wrapper_database
 from psi4.driver.procrouting import dft, proc
 
 from .jobs import drivers, options, procedures
@@ -52,11 +52,14 @@ def _driver(name: str) -> Any:
     return sys.modules.get(f"psi4.driver.{name}")
 
 
-_DRIVERS = ("energy", "properties", "gradient", "hessian", "frequency", "optimize")
-_DRIVERS_OF_SERIES = ("database", "frac_traverse", "frac_nuke", "ip_fitting")
+_DRIVERS = {
+    driver: ("energy", "properties", "gradient", "hessian", "frequency", "optimize"),
+    wrapper_database: ("database",),
+    frac: ("frac_traverse", "frac_nuke", "ip_fitting"),
+}
 _WRAPPED = (
     # A job of ours keeps its molecule in the frame of external charges, and leaves nothing behind if it fails.
-    *(_Wrapped(psi4.driver, name, drivers.whole_job) for name in (*_DRIVERS, *_DRIVERS_OF_SERIES)),
+    *(_Wrapped(module, name, drivers.whole_job) for module, names in _DRIVERS.items() for name in names),
     # Every SCF passes here. Ours need their ghosts without ECPs, and FOLLOW, which Psi4 refuses for DFT.
     _Wrapped(proc, "scf_helper", entry_points.scf_helper),
     # The wavefunction gets our parts.

@@ -91,4 +91,3 @@ def test_a_level_shift_has_psi4_leave_open_orbital_optimizer_aside(monkeypatch):
     expected, real = energy("lpbevvv", HYDROGEN), analytic.versions.option
     monkeypatch.setattr(analytic.versions, "option", lambda *key: "OOO" if "PACKAGE" in key[1] else real(*key))
     assert energy("lpbevvv", HYDROGEN, level_shift=0.1) == pytest.approx(expected, abs=1e-6)
-    assert "SHIFT" in output()

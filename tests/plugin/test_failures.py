@@ -2,6 +2,7 @@
 
 import psi4
 import pytest
+from psi4.driver import frac
 
 from psi4_jobs import HYDROGEN, energy, nonlocal_grid, output, prepare
 from psi4_lpbevvv._psi4 import old_psi4
@@ -15,7 +16,7 @@ FAILURES = {
     "frequency": (lambda: psi4.frequency("lpbevvv"), {"maxiter": 2}, "converge"),
     "extrapolation": (lambda: psi4.energy("lpbevvv/cc-pv[dt]z"), {"maxiter": 2}, "converge"),
     "C++ in a displacement": (lambda: psi4.gradient("lpbevvv"), {"wcombine": True}, "wcombine|WCOMBINE"),
-    "frac_traverse": (lambda: psi4.frac_traverse("lpbevvv"), {"maxiter": 2}, "converge"),
+    "frac_traverse": (lambda: frac.frac_traverse("lpbevvv"), {"maxiter": 2}, "converge"),
 }
 
 

@@ -84,7 +84,7 @@ def test_against_psi4s_vv10_and_fit_against_direct(name):
         return psi4.energy(method, molecule=molecule, **more()), psi4.variable("DFT VV10 ENERGY")
 
     expected = run("lrc-wpbe", dft_vv10_b=5.9, **SMALL_GRID)
-    assert run("lpbevv", dft_omega=0.3, **SMALL_GRID) == pytest.approx(expected, abs=1e-7)
+    assert run("lpbevv-hjs", dft_omega=0.3, **SMALL_GRID) == pytest.approx(expected, abs=1e-7)
     assert run("lpbevvv") == pytest.approx(run("lpbevvv", lpbevvv_algorithm="fmm"), abs=1e-5)
 
 

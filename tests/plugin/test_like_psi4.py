@@ -12,7 +12,7 @@ from psi4.driver.procrouting import dft, proc
 
 from psi4_jobs import AMIDOGEN, HYDROGEN, TIGHT, WATER, energy, gradient, nonlocal_grid, output, prepare
 from psi4_lpbevvv._functionals import FUNCTIONALS
-from psi4_lpbevvv._psi4 import old_psi4, versions
+from psi4_lpbevvv._psi4 import versions
 from psi4_lpbevvv._psi4.gradients import analytic
 
 FRAME = "\nsymmetry c1\nno_com\nno_reorient"
@@ -121,7 +121,7 @@ def test_gradient_with_a_fractional_occupation():
 def test_fitted_gradient_without_beta_electrons():
     found = gradient("b3lyp-nl-fast", "1 2\nH 0 0 0\nH 0 0 1.1" + FRAME, **DEFAULTS, **COARSE)
     assert found[1, 2] == pytest.approx(-0.001936, abs=2e-6)
-    assert ("without beta electrons" in output()) != old_psi4.differentiates_one_electron()
+    assert "without beta electrons" in output()
 
 
 @pytest.mark.parametrize("geometry", ["H", "0 3\nH\nH 1 2"])

@@ -3,7 +3,7 @@
 import numpy as np
 import psi4
 import pytest
-from psi4.driver import mdi_engine
+from psi4.driver import frac, mdi_engine, wrapper_database
 from psi4.driver.ipi_broker import IPIBroker
 
 from psi4_jobs import HYDROGEN, TIGHT, energy, nonlocal_grid, output, prepare
@@ -81,7 +81,7 @@ def test_differences_among_charges_keep_the_typed_frame_and_lose_the_symmetry(fr
     charge = {"external_potentials": [[0.5, 2.0, 0.0, 4.0]]}
     prepare(hydrogen(0.0, 1.4), **SMALL)
     expected = psi4.gradient(FAST, **charge).np
-    prepare(hydrogen(0.0, 1.4, frame), **SMALL)
+    _kept = prepare(hydrogen(0.0, 1.4, frame), **SMALL)  # The typed frame is on this Python object.
     np.testing.assert_allclose(psi4.gradient(FAST, dertype=0, **charge).np, expected, atol=2e-5)
 
 
@@ -172,7 +172,7 @@ def test_the_mdi_engine(monkeypatch):
 def test_frac_traverse_ends_on_the_ions():
     expected = [energy(NAME, f"{ion}\n{HYDROGEN}", scf_type="df", **SMALL) for ion in ("-1 2", "1 2")]
     prepare(HYDROGEN, reference="uks", scf_type="df", **SMALL)
-    found = psi4.frac_traverse(FAST, frac_start=3, LUMO_occs=[1.0], HOMO_occs=[0.0])
+    found = frac.frac_traverse(FAST, frac_start=3, LUMO_occs=[1.0], HOMO_occs=[0.0])
     assert [found[1.0], found[-1.0]] == pytest.approx(expected, abs=2e-6)
 
 
@@ -181,6 +181,6 @@ def test_the_database_driver():
     found = []
     for name in (NAME, FAST):
         prepare(HYDROGEN, reference="rhf", **SMALL)
-        psi4.database(name, "RGC10", subset=["HeHe-1.0"], cp="on")
-        found.append(psi4.driver.wrapper_database.DB_RXN["RGC1-HeHe-1.0"]["INTERACTION ENERGY"])
+        wrapper_database.database(name, "RGC10", subset=["HeHe-1.0"], cp="on")
+        found.append(wrapper_database.DB_RXN["RGC1-HeHe-1.0"]["CURRENT ENERGY"])
     assert found[1] == pytest.approx(found[0], abs=1e-3)

@@ -116,7 +116,7 @@ def test_multigrid_gives_the_same_on_a_fine_mesh():
 
 
 def test_range_separated_method_has_its_exchange_and_its_term():
-    ours = KS(cell(), "lpbevvv", omega=0.3).run()
+    ours = KS(cell(), "lpbevvv-hjs", omega=0.3).run()
     plain = dft.RKS(cell(), xc="lr_hf(0.3) + gga_x_hjs_pbe, gga_c_pbe").set(omega=0.3)
     assert ours.e_tot - ours.scf_summary["nonlocal"] == pytest.approx(plain.energy_tot(ours.make_rdm1()), abs=1e-9)
 

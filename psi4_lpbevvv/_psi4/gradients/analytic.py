@@ -14,7 +14,7 @@ from typing import Any
 from psi4 import ValidationError, core
 from psi4.driver.procrouting import proc
 
-from .. import old_psi4, versions
+from .. import versions
 from ..jobs import options
 from ..jobs.methods import Method
 
@@ -125,7 +125,7 @@ def obstacle_in_arguments(arguments: dict[str, Any]) -> str | None:
 def obstacle_in_wavefunction(wavefunction: Any) -> str | None:
     """What shows only once the SCF has run."""
     fitted = not core.has_global_option_changed("SCF_TYPE") or "DF" in core.get_global_option("SCF_TYPE")
-    if fitted and wavefunction.nbeta() == 0 and not old_psi4.differentiates_one_electron():
+    if fitted and wavefunction.nbeta() == 0:
         return "Psi4's density-fitted gradient crashes on a system without beta electrons"
     momentum = wavefunction.basisset().max_am()
     if fitted:

@@ -53,11 +53,6 @@ def differentiates_integrals(momentum: int) -> bool:
     return True
 
 
-def differentiates_one_electron() -> bool:
-    """Psi4 1.3's fitted gradient crashes without beta electrons. A direct probe would too, so we ask its age."""
-    return hasattr(p4util, "libint2_configuration")
-
-
 def has_modern_response() -> bool:
     """Whether Psi4 has TDDFT, and with it UKS response: the UKS kernel of 1.3 mixes up the spins' gradients."""
     return hasattr(core.RHF, "twoel_Hx_full")

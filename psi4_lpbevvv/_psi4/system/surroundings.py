@@ -37,18 +37,18 @@ def geometry_among_them(molecule: Any) -> Any:
     """Where the atoms are: as they were typed, if Psi4 has only centred and turned them, and otherwise as they are."""
     molecule.update_geometry()
     present, typed = np.array(molecule.geometry()), getattr(molecule, "_initial_cartesian", None)
-    if typed is None or typed.np.shape != present.shape or hasattr(molecule, "_lpbevvv_is_held"):
+    if hasattr(molecule, "_lpbevvv_is_held") or (typed is None and molecule.has_zmatrix()):
         return present
-    typed = np.array(typed)
     is_fixed = molecule.com_fixed() and molecule.orientation_fixed()
-    if np.abs(_distances(typed) - _distances(present)).max() < _SAME:
-        # A script may have fixed the frame only after Psi4 had turned it.
-        is_turned = not is_fixed or np.abs(_centred_and_turned(molecule, typed) - present).max() < _SAME
-        return typed if is_turned else present
+    is_unmoved = typed is not None and typed.np.shape == present.shape
+    # A script may have fixed the frame only after Psi4 had turned it.
+    if is_unmoved and np.abs(_distances(typed.np) - _distances(present)).max() < _SAME:
+        is_turned = not is_fixed or np.abs(_centred_and_turned(molecule, typed.np) - present).max() < _SAME
+        return np.array(typed) if is_turned else present
     if not is_fixed:
         raise ValidationError(
-            "psi4_lpbevvv: this molecule has been moved, and Psi4 has then centred or turned it, so its place among "
-            "the external charges is lost. Add 'no_com' and 'no_reorient' to the molecule."
+            "psi4_lpbevvv: Psi4 has centred or turned this molecule, and its place among the external charges is "
+            "lost. Add 'no_com' and 'no_reorient' to the molecule."
         )
     return present
 
