@@ -11,17 +11,19 @@ import numpy as np
 from psi4_lpbevvv._grid import partition
 from psi4_lpbevvv._grid.atomic import radial_rule
 from psi4_lpbevvv._grid.blocks import BLOCK, bounding_boxes
+from psi4_lpbevvv._nonlocal.summation.multilevel import separable_expansion, tabulated_expansion
+from psi4_lpbevvv._nonlocal.term import Build, NonlocalTerm
 from psi4_lpbevvv._precompile import steps as compile_steps
 from psi4_lpbevvv._psi4.jobs import methods, refusals
-from psi4_lpbevvv._psi4.scf.assembly import Assembly
 from psi4_lpbevvv._psi4.scf.hook import hook_of
-from psi4_lpbevvv._summation.multilevel import separable_expansion, tabulated_expansion
+from psi4_lpbevvv._psi4.scf.job import assembled
+from psi4_lpbevvv._scf.parts import NonlocalPart
+from psi4_lpbevvv._support.stopwatch import Stopwatch
 from psi4_lpbevvv._support.threads import ThreadPool
-from psi4_lpbevvv._term import Build, NonlocalTerm, Stopwatch
 
 __all__ = [
-    "Assembly",
     "Build",
+    "NonlocalPart",
     "NonlocalTerm",
     "Stopwatch",
     "ThreadPool",
@@ -41,25 +43,29 @@ def forget_kernels() -> None:
     separable_expansion.expansion.cache_clear()
 
 
-def assembly(method: str, basis: Any) -> Assembly:
-    """The small parts of a method's term, under Psi4's present options."""
+def _parts(method: str, basis: Any) -> list[Any]:
     found = methods.METHODS[method]
-    return Assembly(found, refusals.checked_settings(found), basis)
+    return assembled(found, refusals.checked_settings(found), basis).parts
 
 
-def semilocal_part(basis: Any, functional: Any) -> tuple[Callable[[np.ndarray], object], ...]:
+def nonlocal_part(method: str, basis: Any) -> NonlocalPart:
+    """Under Psi4's present options."""
+    return _parts(method, basis)[-1]
+
+
+def semilocal_part(method: str, basis: Any) -> tuple[Callable[[np.ndarray], object], ...]:
     """A whole build and a gradient on Psi4's default grid, each as a function of the total density matrix."""
-    parts = assembly("lpbevvv", basis).semilocal
-    part = parts.fine(functional, incremental=False)
-    return lambda matrix: part.build(matrix[None]), lambda matrix: parts.gradient(functional, matrix[None])
+    part = _parts(method, basis)[0]
+    part._is_lean = True
+    return lambda matrix: part.build(matrix[None]), lambda matrix: part.gradient(matrix[None])
 
 
 def stopwatch_of(wavefunction: Any) -> Stopwatch:
-    return hook_of(wavefunction)._assembly.stopwatch
+    return hook_of(wavefunction).job.stopwatch
 
 
 def density_on_grid(term: NonlocalTerm, matrix: np.ndarray) -> np.ndarray:
-    return term._orbitals.density(matrix)
+    return term._orbitals.densities(matrix[None], of_orbitals=True)[0]
 
 
 def becke_shares(points: np.ndarray, centres: np.ndarray) -> np.ndarray:

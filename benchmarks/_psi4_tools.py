@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import psi4
 from _common import THREADS, timed
-from _internals import Assembly, Build, NonlocalTerm, assembly, compile_kernels
+from _internals import Build, NonlocalPart, NonlocalTerm, compile_kernels, nonlocal_part
 from psi4.driver.procrouting import dft
 
 
@@ -57,12 +57,12 @@ def psi4_vv10_build(wavefunction: Any) -> tuple[float, float]:
     return seconds, potential.quadrature_values()["VV10"]
 
 
-def our_term(method: str, basis: Any, **options: object) -> tuple[Assembly, NonlocalTerm]:
+def our_term(method: str, basis: Any, **options: object) -> tuple[NonlocalPart, NonlocalTerm]:
     psi4.core.clean_options()
     psi4.set_options({"lpbevvv_semilocal": "psi4", **options})
     psi4.core.prepare_options_for_module("SCF")
-    parts = assembly(method, basis)
-    return parts, parts.term()
+    part = nonlocal_part(method, basis)
+    return part, part.term()
 
 
 def new_build(term: NonlocalTerm, matrix: np.ndarray, repeats: int) -> tuple[float, Build]:

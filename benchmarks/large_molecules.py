@@ -23,7 +23,6 @@ from _internals import ThreadPool, forget_kernels, semilocal_part
 from _large_molecules import alkane, water_cluster
 from _psi4_tools import new_build, our_term, start
 from headline import builds_beside_psi4
-from psi4.driver.procrouting import dft
 from scaling import growth
 
 PLOT = Path(__file__).resolve().parent.parent / "docs" / "images" / "large_molecules.png"
@@ -83,7 +82,7 @@ def plot(results: dict[tuple[str, str], dict[int, tuple[float, ...]]]) -> None:
 def semilocal_steps(basis: Any) -> tuple[Callable[[np.ndarray], object], ...]:
     psi4.core.clean_options()
     psi4.set_options({"scf_type": "df", "lpbevvv_algorithm": "fmm"})
-    return semilocal_part(basis, dft.build_superfunctional("wb97m-v", True)[0])
+    return semilocal_part("wb97m-v-fast", basis)
 
 
 def semilocal() -> None:
@@ -103,7 +102,7 @@ def memory() -> None:
     psi4.core.set_memory_bytes(500 * MIB, True)
     for name, method in METHODS.items():
         tracemalloc.start()
-        assembly, term = our_term(method, basis)
+        part, term = our_term(method, basis)
         term.build(matrix)
         term.gradient(matrix)
         peak = tracemalloc.get_traced_memory()[1]
@@ -112,9 +111,9 @@ def memory() -> None:
         rows.append(
             (
                 name,
-                assembly.algorithm,
+                part.plan.algorithm,
                 f"{peak / MIB:.0f} MiB",
-                f"{assembly.bytes_needed / MIB:.0f} MiB",
+                f"{part.bytes_needed / MIB:.0f} MiB",
                 f"{build:.3g} s",
             )
         )

@@ -26,8 +26,8 @@ True
 
 from collections.abc import Mapping as _Mapping
 
-from ._arrays import NonlocalResult, nonlocal_correlation
-from ._periodic import PeriodicResult, periodic_correlation
+from ._nonlocal.arrays import NonlocalResult, nonlocal_correlation
+from ._nonlocal.periodic import PeriodicResult, periodic_correlation
 from ._registration import register_with_psi4 as _register_with_psi4
 
 __all__ = ["NonlocalResult", "PeriodicResult", "nonlocal_correlation", "periodic_correlation", "set_options"]

@@ -3,8 +3,9 @@
 import warnings
 from dataclasses import dataclass
 
-from ._model.parameters import RANGE_SEPARATION, Parameters
-
+VV10_B, VV10_C = 5.9, 0.0093
+RANGE_SEPARATION = 1.0 / 3.0
+"""Of LPBEVVV's exchange. Like its b and C, it is inferred from the results of the author's program, Priroda 25."""
 LAIKOV = "D. N. Laikov, arXiv:2511.04169 (2025)"
 VYDROV = "O. A. Vydrov and T. Van Voorhis, J. Chem. Phys. 133, 244103 (2010)"
 SABATINI = "R. Sabatini, T. Gorni and S. de Gironcoli, Phys. Rev. B 87, 041108 (2013)"
@@ -23,7 +24,7 @@ class Functional:
     correlation: str
     citation: str
     omega: float = 0.0
-    c: float = Parameters.c
+    c: float = VV10_C
 
     @property
     def has_laikovs_hole(self) -> bool:
@@ -33,10 +34,10 @@ class Functional:
 FUNCTIONALS = {
     functional.name: functional
     for functional in (
-        Functional("lpbevvv", "vvv", Parameters.b, LAIKOVS_HOLE, "GGA_C_PBE", LAIKOV, RANGE_SEPARATION),
-        Functional("lpbevv", "vv10", Parameters.b, LAIKOVS_HOLE, "GGA_C_PBE", LAIKOV, RANGE_SEPARATION),
-        Functional("lpbevvv-hjs", "vvv", Parameters.b, "GGA_X_HJS_PBE", "GGA_C_PBE", LAIKOV, RANGE_SEPARATION),
-        Functional("lpbevv-hjs", "vv10", Parameters.b, "GGA_X_HJS_PBE", "GGA_C_PBE", LAIKOV, RANGE_SEPARATION),
+        Functional("lpbevvv", "vvv", VV10_B, LAIKOVS_HOLE, "GGA_C_PBE", LAIKOV, RANGE_SEPARATION),
+        Functional("lpbevv", "vv10", VV10_B, LAIKOVS_HOLE, "GGA_C_PBE", LAIKOV, RANGE_SEPARATION),
+        Functional("lpbevvv-hjs", "vvv", VV10_B, "GGA_X_HJS_PBE", "GGA_C_PBE", LAIKOV, RANGE_SEPARATION),
+        Functional("lpbevv-hjs", "vv10", VV10_B, "GGA_X_HJS_PBE", "GGA_C_PBE", LAIKOV, RANGE_SEPARATION),
         Functional("rvv10", "rvv10", 6.3, "GGA_X_RPW86", "GGA_C_PBE", SABATINI),
         Functional(
             "pbe-rvv10l",

@@ -5,22 +5,23 @@ from functools import partial
 
 import numpy as np
 
-from ._arrays import nonlocal_correlation
-from ._grid.fitted import CoulombFit
+from ._gaussians.shells import Basis, Shell
 from ._grid.molecular import AtomicGrid, Frame, MolecularGrid
-from ._integrals.shells import Basis, Shell
-from ._model.parameters import Parameters
-from ._periodic import periodic_correlation
-from ._plan import Plan, Request
+from ._nonlocal.arrays import nonlocal_correlation
+from ._nonlocal.fitted_density import CoulombFit
+from ._nonlocal.model.parameters import Parameters
+from ._nonlocal.periodic import periodic_correlation
+from ._nonlocal.plan import Plan, Request
+from ._nonlocal.summation import DEFAULT_TOLERANCE
+from ._nonlocal.summation.periodic.lattice import Lattice
+from ._nonlocal.summation.periodic.spreading import Spreading
+from ._nonlocal.term import Quadrature
 from ._semilocal import hole
 from ._semilocal.functional import META_GGA, SemilocalFunctional
+from ._semilocal.integral import EXACT, SemilocalIntegral
 from ._semilocal.kernel import Limits, SemilocalKernel
-from ._semilocal.part import EXACT, SemilocalPart
-from ._summation import DEFAULT_TOLERANCE
-from ._summation.periodic.lattice import Lattice
-from ._summation.periodic.spreading import Spreading
+from ._support.stopwatch import Stopwatch
 from ._support.threads import ThreadPool
-from ._term import Quadrature, Stopwatch
 
 _CENTRES = np.array([[0.0, 0.0, 0.0], [0.3, 0.5, 2.0]])
 _BASIS = Basis(_CENTRES, [[Shell.primitive(0, 20.0), Shell.primitive(0, 0.5), Shell.primitive(1, 0.8)]] * 2)
@@ -29,7 +30,9 @@ _POINTS = 5000  # On each atom: enough to take the paths of a real grid.
 
 
 class _ToyHost:
-    def quadrature(self, fitted: bool, every_point: bool) -> Quadrature:
+    names_fitting_basis = False
+
+    def quadrature(self, fitted: bool, thin: bool) -> Quadrature:
         cloud = AtomicGrid(np.random.default_rng(0).normal(size=(3, _POINTS)) ** 3 / 3.0, np.full(_POINTS, 0.01), 1.0)
         grid = MolecularGrid(Frame(_CENTRES, np.ones(2), np.eye(3)), [cloud, cloud], ThreadPool(1), np.inf)
         return Quadrature(grid.grid, grid.nuclear_forces, False, "toy", grid.nominal_size)
@@ -68,17 +71,17 @@ def _molecule(kernel: str, algorithm: str) -> None:
 def _semilocal() -> None:
     quadrature, matrices = _ToyHost().quadrature(False, False), np.eye(_BASIS.size)[None]
     functional = SemilocalFunctional(META_GGA, 1, lambda _points: lambda _variables, out: out.fill(1.0))
-    part = SemilocalPart(functional, _BASIS, quadrature.grid, EXACT, ThreadPool(1), incremental=True)
+    part = SemilocalIntegral(functional, _BASIS, quadrature.grid, EXACT, ThreadPool(1), incremental=True)
     part.build(matrices)
     hole.exchange(np.ones(1), np.ones(1), 1.0, order=1)
-    part.gradient(matrices, lambda _on_points, _energies: np.zeros(_CENTRES.shape))
+    part.gradient(matrices, None)
     occupied, limits = np.ones((_BASIS.size, 1, 1)), Limits(1e-9, 0.0, 0.0)
     SemilocalKernel(_BASIS, quadrature.grid, occupied, functional, limits, ThreadPool(1)).applied(occupied[:, None])
 
 
 def _fitted_density() -> None:
     size = _BASIS.size
-    fit = CoulombFit(_BASIS, lambda: (np.eye(size), np.eye(size, size * size)))
+    fit = CoulombFit(_BASIS, lambda: (np.eye(size), np.eye(size, size * size)), "toy")
     _plan("vvv", "df", fit).term(ThreadPool(1), Stopwatch()).build(np.eye(size))
 
 

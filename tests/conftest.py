@@ -36,6 +36,6 @@ def pytest_collection_modifyitems(config, items):
         everyday = not any(map(item.get_closest_marker, OPTIONAL))
         if (everyday and item.path.name in OLD_PSI4_FILES) or any(fnmatchcase(item.name, p) for p in OLD_PSI4_TESTS):
             item.add_marker(pytest.mark.old_psi4)
-        for name in OPTIONAL:
-            if item.get_closest_marker(name) and name not in wanted:
-                item.add_marker(pytest.mark.skip(reason=f"needs --{name}"))
+    left_out = {item for item in items if any(map(item.get_closest_marker, OPTIONAL.keys() - wanted))}
+    config.hook.pytest_deselected(items=list(left_out))  # So a skip always means that something is missing.
+    items[:] = [item for item in items if item not in left_out]

@@ -9,10 +9,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._model.elements import NOBLE_GASES, is_soft, period
 from .._support.arrays import Floats
+from .elements import NOBLE_GASES, is_soft, period
 from .molecular import AtomicGrid
-from .tails import points_needed
 
 Sphere = Callable[[int], tuple[Floats, Floats]]
 """A Lebedev rule by its number of points: directions, (3, point), and weights that add up to 4π."""
@@ -31,6 +30,8 @@ _NOBLE_RADIAL_POINTS = 130
 _SOFT_ZONES = ((0.25, 14), (0.5, 26), (0.9, 50), (3.0, 194), (6.0, 302), (np.inf, 590))
 _SOFT_SCALE = 2.0
 _START_OF_A_TAIL, _TAIL_IN_SCALES, _RADIAL_POINTS_OF_A_TAIL = 2.5, 6.0, 30
+_WIDEST_GAP = 1.6  # Between the points of a sphere in a tail, in bohr.
+_LEBEDEV = (194, 302, 434, 590, 770, 974, 1202, 1454, 1730, 2030)
 # Spheres that integrate a core as well as any finer ones do. Radii are halved from potassium on.
 _CORE_ZONES = ((0.08, 6), (0.25, 14), (0.3, 26), (0.6, 50), (0.85, 86))
 _CLOSEST_CORES = 1.2  # In bohr.
@@ -57,6 +58,11 @@ def pruned_grid(number: int, sphere: Sphere, fitted: bool, tail: float = 0.0) ->
         needed = [points_needed(min(radius, tail)) * (radius > _START_OF_A_TAIL) for radius in radii]
         zones = np.column_stack([radii, np.maximum(usual, needed)])
     return _in_zones(count, scale, zones, sphere, _CELL_SIZE[row])
+
+
+def points_needed(radius: float) -> int:
+    """The Lebedev rule for a sphere in a tail."""
+    return next((count for count in _LEBEDEV if count >= 4.0 * np.pi * (radius / _WIDEST_GAP) ** 2), _LEBEDEV[-1])
 
 
 def coarse_grid(number: int, sphere: Sphere) -> AtomicGrid:

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._integrals.harmonics import angular_parts, differentiated, lowered, monomials
-from .._integrals.shells import Basis, offsets
+from .._gaussians.harmonics import angular_parts, differentiated, lowered, monomials
+from .._gaussians.shells import Basis, offsets
 from .._support.arrays import Floats, Ints, scratch
 from .._support.exponential import exp_minus
 from .._support.jit import compiled, inlined

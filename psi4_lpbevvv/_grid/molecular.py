@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._model.elements import NOBLE_GASES, is_soft, period
 from .._support.arrays import Floats, Ints
 from .._support.jit import compiled
 from .._support.threads import ThreadPool
 from . import partition
 from .blocks import Grid, blocked, bounding_boxes, in_blocks
+from .elements import NOBLE_GASES, is_soft, period
 
 _REACHES = 9.0, 16.0  # Of the local partition, in bohr: among small atoms, and among large ones.
 LARGEST_BECKE = 50
@@ -124,3 +124,21 @@ def _carried(
             for j in range(3):
                 moment[i, j] += (grid.points[i, k] - centres[owners[k], i]) * on_points[j, k]
     return on_centres, moment
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Atomic grids and their frame, not yet put together. `reach` is that of the partition."""
+
+    frame: Frame
+    atoms: Sequence[AtomicGrid]
+    reach: float
+    smallest_share: float = SMALLEST_SHARE
+    description: str = ""
+
+    @property
+    def size(self) -> int:
+        return sum(len(atom.weights) for atom in self.atoms)
+
+    def assembled(self, pool: ThreadPool) -> MolecularGrid:
+        return MolecularGrid(self.frame, self.atoms, pool, self.reach, self.smallest_share)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._integrals.shells import Basis
+from .._gaussians.shells import Basis
 from .._support.arrays import Floats, Ints
 from .._support.atomics import tasks_from
 from .._support.jit import compiled, inlined
@@ -42,20 +42,6 @@ def basis_on_grid(basis: Basis, tolerance: float, grid: Grid, pool: ThreadPool) 
 def nearby(basis: BasisOnGrid, block: int) -> Ints:
     """The atoms whose functions may reach a block."""
     return basis.neighbours[basis.first_neighbour[block] : basis.first_neighbour[block + 1]]
-
-
-@compiled
-def functions_near(basis: BasisOnGrid, first: int, last: int) -> Ints:
-    """The functions that may reach any of a run of blocks, in order."""
-    shells, reaches = basis.functions, np.zeros(len(basis.function_atoms), dtype=np.bool_)
-    for block in range(first, last):
-        for atom in nearby(basis, block):
-            gap = _gap(basis.boxes, block, shells.centres, atom)
-            for shell in range(shells.first_shell[atom], shells.first_shell[atom + 1]):
-                if gap < shells.squared_shell_reach[shell]:
-                    for function in range(shells.first_function[shell], shells.first_function[shell + 1]):
-                        reaches[function] = True
-    return np.flatnonzero(reaches)
 
 
 @compiled

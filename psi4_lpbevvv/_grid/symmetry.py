@@ -1,25 +1,25 @@
 """The part of a molecular grid that is not a mirror image of another part."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from .._support.arrays import Floats
-from .molecular import AtomicGrid, Frame
+from .molecular import AtomicGrid, Layout
 
 _SAME = 1e-9
 _GENERIC_DIRECTION = np.sqrt([2.0, 3.0, 7.0])  # No two images of a Lebedev point lie equally far along it.
 
 
-def unique_points(frame: Frame, atoms: Sequence[AtomicGrid], operations: Floats) -> list[AtomicGrid]:
+def unique_points(layout: Layout, operations: Floats) -> Layout:
     """Keep one of each set of equivalent points, with the weight of the whole set.
 
     `operations` is a subgroup of D2h, as the signs that each gives to x, y and z, (operation, 3), with the identity
     first. Those that do not keep the grid are passed over. A sum over the result is right for a totally symmetric
     function. For a matrix or a gradient, its totally symmetric part is right.
     """
+    frame, atoms = layout.frame, layout.atoms
     axes = np.eye(3) if frame.axes is None else frame.axes
     arms = frame.centres - frame.centres.mean(axis=0)
     distances, images = KDTree(arms).query(operations[:, None, :] * arms)
@@ -30,13 +30,14 @@ def unique_points(frame: Frame, atoms: Sequence[AtomicGrid], operations: Floats)
         keeps_grid &= np.isclose(heights, heights[0], rtol=_SAME, atol=10 * _SAME).all(axis=1)
     operations, images = operations[keeps_grid], images[keeps_grid]
     if len(operations) == 1:
-        return list(atoms)
-    return [
+        return layout
+    kept = [
         _unique_on_atom(grid, axes, operations[images[:, atom] == atom], len(operations))
         if images[:, atom].min() == atom
         else replace(grid, points=grid.points[:, :0], weights=grid.weights[:0])
         for atom, grid in enumerate(atoms)
     ]
+    return replace(layout, atoms=kept)
 
 
 def _unique_on_atom(grid: AtomicGrid, axes: Floats, operations: Floats, order: int) -> AtomicGrid:

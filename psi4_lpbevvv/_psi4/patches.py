@@ -11,7 +11,7 @@ On our own wavefunctions only:
 
 - the steps of the SCF, `V_potential` and `c1_deep_copy`, to add our parts (`scf/hook.py`);
 - the products, the CPHF solver and the step of SOSCF, because Psi4's lack our parts (`response/hook.py`);
-- `initialize_jk` and `set_jk`, to share the memory between the integrals and excited states (`response/hook.py`);
+- `initialize_jk` and `set_jk`, to share the memory between the integrals and excited states (`scf/jk.py`);
 - the grid of the VBase, which is emptied while we integrate (`scf/host_potential.py`);
 - the entries of DIIS, which are corrected after an exact build (`scf/diis.py`).
 

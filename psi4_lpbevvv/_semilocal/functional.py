@@ -9,13 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._grid.density import RHO, TAU
 from .._support.arrays import Floats
 from .._support.jit import compiled
 
 LDA, GGA, META_GGA = range(3)
-FIELDS = 5
-"""The rows of a density: ρ, the three of ∇ρ, and τ."""
-RHO, TAU = 0, 4
 _SIGMA_AB = 3  # Among the variables of two spins.
 
 Evaluator = Callable[[Floats, Floats], None]

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._gaussians.shells import Basis
 from .._grid.blocks import BLOCK, BLOCKS_PER_TASK, Grid, task_count
 from .._grid.collocation import collocate, workspace
 from .._grid.neighbours import BasisOnGrid, basis_on_grid, nearby
-from .._integrals.shells import Basis
 from .._support.arrays import Floats, Ints, scratch
 from .._support.jit import compiled
 from .._support.threads import ThreadPool

@@ -13,8 +13,9 @@ Neither can be negative, and Libxc cuts off there, so all steps go upwards.
 
 import numpy as np
 
+from .._grid.density import FIELDS
 from .._support.arrays import Floats
-from .functional import FIELDS, GGA, LDA, META_GGA, Evaluator
+from .functional import GGA, LDA, META_GGA, Evaluator
 
 _STEP = 2e-5  # Relative.
 _LEAST_DENSITY = 1e-40

@@ -23,19 +23,46 @@ from typing import Any as _Any
 from pyscf import dft as _dft
 
 from .._functionals import FUNCTIONALS as _FUNCTIONALS
-from .._model.parameters import require_positive as _require_positive
+from .._nonlocal.model.parameters import require_positive as _require_positive
 from . import _mean_field, _molecular_mean_field
 from ._keywords import Keywords as _Keywords
 
 __all__ = ["KS", "fast"]
 
 
-def fast(mf: _Any, **keywords: _Any) -> _Any:
+def fast(
+    mf: _Any,
+    *,
+    kernel: str | None = None,
+    algorithm: str | None = None,
+    b: float | None = None,
+    c: float | None = None,
+    beta: float | None = None,
+    alpha: float | None = None,
+    rho_cutoff: float | None = None,
+    tolerance: float | None = None,
+    df_basis: str | None = None,
+) -> _Any:
     """A copy of a Kohn-Sham object, of a molecule or a cell, whose VV10 term is computed here."""
-    return _with_our_term(mf, _Keywords.checked(None, keywords))
+    return _with_our_term(mf, _Keywords.checked(None, locals()))
 
 
-def KS(mol: _Any, name: str = "lpbevvv", *, omega: float | None = None, kpts: _Any = None, **keywords: _Any) -> _Any:
+def KS(
+    mol: _Any,
+    name: str = "lpbevvv",
+    *,
+    omega: float | None = None,
+    kpts: _Any = None,
+    kernel: str | None = None,
+    algorithm: str | None = None,
+    b: float | None = None,
+    c: float | None = None,
+    beta: float | None = None,
+    alpha: float | None = None,
+    rho_cutoff: float | None = None,
+    tolerance: float | None = None,
+    df_basis: str | None = None,
+) -> _Any:
     """RKS or UKS, by the spin, for one of our methods or NAME-fast.
 
     `omega` is the range separation. `mol` may be a periodic cell, and then `kpts` are its k-points.
@@ -61,7 +88,7 @@ def KS(mol: _Any, name: str = "lpbevvv", *, omega: float | None = None, kpts: _A
         if not (functional.omega if functional else mf._numint.rsh_coeff(mf.xc)[0]):
             raise ValueError(f"{method} has no range separation, so omega cannot be set.")
         mf.omega = _require_positive("omega", omega)
-    return _with_our_term(mf, _Keywords.checked(functional, keywords))
+    return _with_our_term(mf, _Keywords.checked(functional, locals()))
 
 
 def _with_our_term(mf: _Any, keywords: _Keywords) -> _Any:

@@ -9,9 +9,9 @@ from pyscf import gto
 from pyscf.data import elements
 from pyscf.lib.exceptions import BasisNotFoundError
 
-from .._grid.tails import Tails
-from .._integrals.shells import Basis, Shell
-from .._summation.fitting_basis import extended, trimmed
+from .._gaussians.shells import Basis, Shell
+from .._nonlocal.summation.fitting_basis import extended, trimmed
+from .._nonlocal.tails import Tails
 from .._support.arrays import Floats, Ints
 
 DEFAULT_FITTING_BASIS = "def2-universal-jkfit"

@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 import numpy as np
 from pyscf.pbc import grad, scf
 
-from ._cell_refusals import has_multigrid_forces, refuse, require_forces, require_stress
+from ._cells.refusals import has_multigrid_forces, refuse, require_forces, require_stress
 from ._mixins import Mixin, mixed_in
 
 

@@ -8,14 +8,15 @@ from pyscf import gto, lib
 from pyscf.lib import logger
 from pyscf.pbc import dft, scf
 
-from . import _bases, _molecular_grids
+from . import _bases
 from ._cell_gradients import gradients_of
-from ._cell_grids import grids_in_use
-from ._cell_refusals import refuse, require_energy
-from ._cell_term import CellTerm
+from ._cells.grids import grids_in_use
+from ._cells.refusals import refuse, require_energy
+from ._cells.term import CellTerm
 from ._integrator import Integrator
 from ._keywords import Keywords
 from ._mean_field import MeanField, with_our_term
+from ._molecules import grids as _molecular_grids
 
 
 def with_periodic_term(mf: Any, keywords: Keywords) -> Any:

@@ -13,18 +13,18 @@ import numpy as np
 from pyscf import lib
 from pyscf.lib import logger
 
+from .._scf.budget import OF_PYSCF
 from .._support.arrays import Floats
 from ._call_state import CallState
 from ._mixins import Mixin, mixed_in
-from ._molecular_grids import coarse_grids
-from ._molecular_term import MolecularTerm, density_of_orbitals
+from ._molecules.grids import coarse_grids
+from ._molecules.term import MolecularTerm, density_of_orbitals
 
 COARSE_TERM = CallState[MolecularTerm]("coarse term")
 """For an integrator: the term that gen_response() is to use while the solver runs."""
 _TIGHTEST_CONV_TOL = 1e-5  # PySCF's default. Whoever asks for more gets exact products throughout.
 _LEAST_SAVING = 3.0  # In the number of points.
 _TOLERANCE = 1e-4  # Of fmm on the coarse grid.
-_SHARE_OF_MEMORY = 0.25  # Of that of the exact term.
 _LARGEST_RESIDUAL = 1e-4  # In Eh. Through a state 0.01 Eh away, it can shift an energy by 1e-6.
 _LARGEST_MIXING = 2e-7  # In Eh: the shift by the coupling among the states that were found.
 
@@ -96,7 +96,7 @@ class Excitations(Mixin):
         request = exact.input.request._replace(algorithm="", tolerance=max(_TOLERANCE, exact.input.request.tolerance))
         if request.parameters.separable:  # Its sum costs little beside the densities.
             return None
-        grids, memory = coarse_grids(mf.mol), _SHARE_OF_MEMORY * exact.input.max_memory
+        grids, memory = coarse_grids(mf.mol), OF_PYSCF.coarse_term * exact.input.max_memory
         try:
             coarse = MolecularTerm(mf.mol, exact.input._replace(request=request, grids=grids, max_memory=memory))
         except MemoryError:

@@ -7,12 +7,12 @@ import numpy as np
 from pyscf import lib
 from pyscf.dft import numint
 
-from .._arrays import nonlocal_correlation
+from .._nonlocal.arrays import nonlocal_correlation
 from .._support.arrays import Floats
 from ._bases import SECOND_DERIVATIVES, sums_over_atoms
 from ._call_state import CallState
 from ._mixins import Mixin
-from ._molecular_term import MolecularTerm, density_of_orbitals, total_density
+from ._molecules.term import MolecularTerm, density_of_orbitals, total_density
 
 _IN_GRAD_ELEC = CallState[bool]("in grad_elec()")
 _POINTS_AT_ONCE = 1024

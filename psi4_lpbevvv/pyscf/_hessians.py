@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from pyscf import gto, lib
 
+from .._nonlocal.term import Quadrature
 from .._support.arrays import Floats
-from .._term import Quadrature
-from ._hessian_response import first_order
 from ._mixins import Mixin
-from ._molecular_term import MolecularTerm, TermInput, density_of_orbitals
+from ._molecules.hessian_response import first_order
+from ._molecules.term import MolecularTerm, TermInput, density_of_orbitals
 
 _LONGEST_STEP = 2e-4  # In bohr.
 _STEP_IN_WIDTHS = 1e-3  # Of an atom's tightest Gaussian, as that passes the points of a grid that is held.

@@ -11,8 +11,8 @@ from functools import partial
 from typing import Any, TypeVar
 
 from .._functionals import Functional
-from .._model.parameters import Parameters, require_positive
-from .._plan import Request
+from .._nonlocal.model.parameters import Parameters, require_positive
+from .._nonlocal.plan import Request
 from ._call_state import CallState
 from ._keywords import Keywords
 from ._libxc import LibraryWithHole

@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from .._functionals import FUNCTIONALS, Functional
-from .._model.parameters import Parameters, require_positive
-from .._plan import Request
-from .._summation import DEFAULT_TOLERANCE, require_algorithm, require_tolerance
+from .._nonlocal.model.parameters import Parameters, require_positive
+from .._nonlocal.plan import Request
+from .._nonlocal.summation import DEFAULT_TOLERANCE, require_algorithm, require_tolerance
 
 _NUMBERS = ("b", "c", "beta", "alpha", "rho_cutoff")
-_KEYWORDS = ("kernel", "algorithm", *_NUMBERS, "tolerance", "df_basis")
 
 
 @dataclass(frozen=True)
@@ -24,10 +23,9 @@ class Keywords:
     df_basis: str
 
     @classmethod
-    def checked(cls, method: Functional | None, keywords: dict[str, Any]) -> "Keywords":
-        if unknown := sorted(keywords.keys() - set(_KEYWORDS)):
-            raise TypeError(f"Unknown keyword {', '.join(unknown)}. The keywords are {', '.join(_KEYWORDS)}.")
-        given = {name: value for name, value in keywords.items() if value is not None}
+    def checked(cls, method: Functional | None, arguments: dict[str, Any]) -> "Keywords":
+        """From all the arguments of one of the two functions."""
+        given = {name: value for name, value in arguments.items() if value is not None}
         parameters: dict[str, Any] = {name: require_positive(name, given[name]) for name in _NUMBERS if name in given}
         if "kernel" in given:
             parameters["kernel"] = str(given["kernel"]).lower()
@@ -56,5 +54,4 @@ class Keywords:
         parameters = replace(of_functional, **self.parameters)
         if self.algorithm:
             require_algorithm(self.algorithm, parameters)
-        names_basis = self.df_basis and parameters.separable
-        return Request(parameters, self.algorithm or ("df" if names_basis else ""), self.tolerance)
+        return Request(parameters, self.algorithm, self.tolerance)

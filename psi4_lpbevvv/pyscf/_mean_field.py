@@ -8,7 +8,7 @@ from typing import Any
 from pyscf import dft
 
 from .._functionals import Functional
-from .._plan import Request
+from .._nonlocal.plan import Request
 from ._integrator import Integrator
 from ._keywords import Keywords
 from ._mixins import Mixin, copy_with

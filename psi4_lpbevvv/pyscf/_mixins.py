@@ -1,4 +1,7 @@
-"""PySCF composes an object's class from mixins as the program runs. Ours join in, and keep the object picklable."""
+"""PySCF composes an object's class from mixins as the program runs. Ours join in, and keep the object picklable.
+
+A pickle names the module of each mixin, so those modules must keep their names.
+"""
 
 from typing import Any, NamedTuple
 

@@ -9,9 +9,9 @@ import numpy as np
 from pyscf import lib
 from pyscf.lib import logger
 
-from .._sparing import SparingBuilds
+from .._nonlocal.term import Build
+from .._scf.estimates import Estimates
 from .._support.arrays import Floats
-from .._term import Build
 from . import _excitations
 from ._call_state import CallState
 from ._gradients import MolecularGradients
@@ -19,10 +19,10 @@ from ._hessians import Hessian
 from ._integrator import Integrator, names_the_added_term
 from ._mean_field import MeanField
 from ._mixins import mixed_in
-from ._molecular_term import MolecularTerm, TermInput, density_of_orbitals, total_density
+from ._molecules.term import MolecularTerm, TermInput, density_of_orbitals, total_density
 
-_LOOSEST_FOR_SPARING = 1e-4  # Of conv_tol_grad. The result of a looser SCF depends on its path.
-_RUNNING_SCF = CallState[tuple[SparingBuilds, Floats]]("running SCF")  # With its core Hamiltonian.
+_LOOSEST_FOR_ESTIMATES = 1e-4  # Of conv_tol_grad. The result of a looser SCF depends on its path.
+_RUNNING_SCF = CallState[tuple[Estimates, Floats]]("running SCF")  # With its core Hamiltonian.
 _IN_STABILITY = CallState[bool]("in stability()")
 
 
@@ -93,16 +93,16 @@ class MolecularMeanField(MeanField):
         with self._numint.hiding_the_term():
             rest = super().get_veff(mol, dm, *arguments, **keywords)  # type: ignore[misc]
         start = logger.process_clock(), logger.perf_counter()
-        build = self._spared_build(dm, rest) or term.build(total_density(dm))
+        build = self._estimated_build(dm, rest) or term.build(total_density(dm))
         logger.timer(self, "nonlocal term", *start)
         self.scf_summary.update({"nonlocal": build.energy, "e6": build.e6, "c6": build.c6})
         return lib.tag_array(rest + build.fock, **{**vars(rest), "exc": rest.exc + build.energy})
 
     def scf(self: Any, dm0: Any = None, **keywords: Any) -> Any:
         threshold = self.conv_tol_grad or np.sqrt(self.conv_tol)
-        if not self.do_nlc() or hasattr(self, "with_solvent") or threshold > _LOOSEST_FOR_SPARING:
+        if not self.do_nlc() or hasattr(self, "with_solvent") or threshold > _LOOSEST_FOR_ESTIMATES:
             return super().scf(dm0, **keywords)  # type: ignore[misc]
-        builds = SparingBuilds(lambda matrix: self._nonlocal_term().build(matrix), self.mol.intor("int1e_ovlp"))
+        builds = Estimates(lambda matrix: self._nonlocal_term().build(matrix), self.mol.intor("int1e_ovlp"))
         with _RUNNING_SCF.set(self, (builds, self.get_hcore())):
             energy = super().scf(dm0, **keywords)  # type: ignore[misc]
         if builds.is_exact:
@@ -164,7 +164,7 @@ class MolecularMeanField(MeanField):
     def _nonlocal_term(self: Any, grids: Any = None, mol: Any = None) -> MolecularTerm:
         return self._numint.term(mol or self.mol, self._term_input(grids), logger.new_logger(self))  # type: ignore[no-any-return]
 
-    def _spared_build(self: Any, dm: Any, rest: Floats) -> Build | None:
+    def _estimated_build(self: Any, dm: Any, rest: Floats) -> Build | None:
         """Within an SCF, and for a density matrix that knows its orbitals."""
         if (running := _RUNNING_SCF.get(self)) is None:
             return None

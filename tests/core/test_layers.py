@@ -8,8 +8,18 @@ import pytest
 
 from references import ROOT
 
-LAYERS = ["_support", "_model", "_functionals", "_integrals", "_grid", "_semilocal", "_summation", "_evaluation"]
-LAYERS += ["_term", "_plan", "_sparing", "_checks", "_arrays", "_periodic", "_precompile", "_psi4", "pyscf"]
+# From the bottom up. The folders of one layer must not import each other.
+LAYERS = [
+    {"_support", "_functionals"},
+    {"_gaussians"},
+    {"_grid"},
+    {"_nonlocal", "_semilocal", "_exchange"},
+    {"_scf"},
+    {"_precompile"},
+    {"_psi4", "pyscf"},
+    {"_registration"},
+    {"__init__", "__main__"},
+]
 MODULES = [path.relative_to(ROOT) for path in sorted((ROOT / "psi4_lpbevvv").rglob("*.py"))]
 
 
@@ -23,16 +33,32 @@ def imports(path):
             yield from (f"{module}.{alias.name}" for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_layer_imports_only_from_below(layer):
-    files = [path for path in MODULES if path.parts[1].removesuffix(".py") == layer]
-    names = {tuple(name.split(".")[:2]) for path in files for name in imports(path)}
-    assert files
-    assert {name[1] for name in names if name[0] == "psi4_lpbevvv"} <= set(LAYERS[: LAYERS.index(layer) + 1])
-    assert not {name[0] for name in names} & (
-        {"qcengine", "qcengine_lpbevvv"} | ({"psi4", "pyscf"} - {layer.lstrip("_")})
-    )
-    assert layer != "pyscf" or ("psi4_lpbevvv", "_psi4") not in names
+def faults(folder, names):
+    """What is wrong with these imports in a folder of the package."""
+    levels = {name: level for level, layer in enumerate(LAYERS) for name in layer}
+    if folder not in levels:
+        return [f"{folder} is in no layer"]
+    hosts = {"qcengine", "qcengine_lpbevvv", "psi4", "pyscf"} - {folder.lstrip("_")}
+    ours = {name.split(".")[1] for name in names if name.startswith("psi4_lpbevvv.")} - {folder, "__version__"}
+    upwards = {name for name in ours if levels.get(name, len(LAYERS)) >= levels[folder]}
+    return sorted(upwards | hosts & {name.split(".")[0] for name in names})
+
+
+@pytest.mark.parametrize("folder", sorted({path.parts[1].removesuffix(".py") for path in MODULES}))
+def test_folder_imports_only_from_below(folder):
+    files = [path for path in MODULES if path.parts[1].removesuffix(".py") == folder]
+    assert faults(folder, {name for path in files for name in imports(path)}) == []
+
+
+def test_the_check_finds_an_unknown_folder_an_import_between_equals_and_a_host():
+    assert faults("_new", []) == ["_new is in no layer"]
+    assert faults("_semilocal", ["psi4_lpbevvv._nonlocal.term", "psi4_lpbevvv._grid.blocks"]) == ["_nonlocal"]
+    assert faults("_scf", ["psi4.core", "psi4_lpbevvv._psi4.scf"]) == ["_psi4", "psi4"]
+
+
+def test_the_harness_reaches_private_parts_through_one_door():
+    files = ROOT.glob("harness/qcengine_lpbevvv/**/*.py")
+    assert [path.name for path in files if "psi4_lpbevvv._" in path.read_text()] == ["plugin.py"]
 
 
 def test_each_compiled_function_has_a_docstring():

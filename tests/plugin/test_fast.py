@@ -8,7 +8,7 @@ import pytest
 
 from psi4_jobs import AMIDOGEN, HYDROGEN, WATER, energy, nonlocal_energy, nonlocal_grid, output, prepare, s22
 from psi4_lpbevvv._psi4.jobs import methods, refusals
-from psi4_lpbevvv._psi4.scf.assembly import Assembly
+from psi4_lpbevvv._psi4.scf.job import assembled
 from psi4_lpbevvv._psi4.system import grids
 from psi4_lpbevvv._support.threads import ThreadPool
 
@@ -62,7 +62,7 @@ def test_benzene_dimer_gets_fmm_in_psi4s_default_memory():
     psi4.core.set_memory_bytes(500 * 2**20, True)
     psi4.core.set_num_threads(2, quiet=True)
     method = methods.METHODS["wb97m-v-fast"]
-    assert Assembly(method, refusals.checked_settings(method), basis).algorithm == "fmm"
+    assert assembled(method, refusals.checked_settings(method), basis).parts[-1].plan.algorithm == "fmm"
 
 
 @pytest.mark.long

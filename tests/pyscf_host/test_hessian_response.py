@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from psi4_lpbevvv.pyscf import fast
-from psi4_lpbevvv.pyscf._molecular_term import MolecularTerm
+from psi4_lpbevvv.pyscf._molecules.term import MolecularTerm
 from pyscf_jobs import AMIDOGEN, WATER, molecule, stock
 
 ATOMS = [2, 0]

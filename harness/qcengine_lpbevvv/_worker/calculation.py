@@ -7,10 +7,9 @@ import numpy as np
 import psi4
 from psi4 import core
 
-from psi4_lpbevvv._psi4.system import ghosts
-
 from .._files import JobFiles
 from . import inputs, properties, response, stability, symmetry
+from .plugin import ghosts
 from .wavefunction import describe_wavefunction
 
 

@@ -12,11 +12,10 @@ from psi4.driver.procrouting import dft, proc, procedures
 from psi4.driver.qcdb import libmintsbasisset
 
 import psi4_lpbevvv
-from psi4_lpbevvv._psi4.jobs import methods
-from psi4_lpbevvv._psi4.jobs.options import NAMES as PLUGIN_OPTIONS
 
 from .._user_files import digest
 from .errors import InputFault, ResourceFault, reason
+from .plugin import PLUGIN_OPTIONS, methods
 
 _OF_THE_KERNEL = ("lpbevvv_kernel", "lpbevvv_beta", "lpbevvv_alpha")
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from psi4 import ValidationError, core
 from psi4.driver import p4util
 
-from ..._model.parameters import KERNELS, Parameters, require_positive
-from ..._summation import ALGORITHMS, DEFAULT_TOLERANCE, require_algorithm, require_tolerance
+from ..._nonlocal.model.parameters import KERNELS, Parameters, require_positive
+from ..._nonlocal.summation import ALGORITHMS, DEFAULT_TOLERANCE, require_algorithm, require_tolerance
 from .. import old_psi4, versions
 
 # Psi4 can register no floating-point option from Python, but a string option takes a number.

@@ -6,7 +6,7 @@ import numpy as np
 from psi4 import ValidationError, constants, core
 
 from .. import old_psi4, response, versions
-from ..system import grids
+from ..system import grids, surroundings
 from . import options
 from .methods import Method
 
@@ -88,7 +88,7 @@ def check_molecule(molecule: Any) -> None:
             "psi4_lpbevvv: with symmetry, this Psi4 gives a fractional occupation to the wrong orbital. "
             "Add 'symmetry c1' to the molecule."
         )
-    if core.get_option("SCF", "PERTURB_H") and not _field_keeps_symmetry(molecule):
+    if core.get_option("SCF", "PERTURB_H") and not surroundings.field_keeps_symmetry(molecule):
         _refuse_lost_field("field of PERTURB_H", molecule)
     grid = core.get_option("SCF", "DFT_GRID_NAME")
     for atom in range(molecule.natom()):
@@ -132,17 +132,6 @@ def check_x2c_basis(wavefunction: Any) -> None:
                 "core Hamiltonian. Take another basis, or set BASIS_RELATIVISTIC to an uncontracted one in which "
                 "nearly equal exponents are merged."
             )
-
-
-def _field_keeps_symmetry(molecule: Any) -> bool:
-    kind, signs = core.get_option("SCF", "PERTURB_WITH"), grids.symmetry_operations(molecule)
-    if kind == "DIPOLE":
-        field = np.array([*core.get_option("SCF", "PERTURB_DIPOLE"), 0.0, 0.0, 0.0][:3], dtype=float)
-    elif kind in ("DIPOLE_X", "DIPOLE_Y", "DIPOLE_Z"):
-        field = np.eye(3)["XYZ".index(kind[-1])] * core.get_option("SCF", "PERTURB_MAGNITUDE")
-    else:
-        return len(signs) == 1
-    return bool((signs * field == field).all())
 
 
 def _refuse_lost_field(what: str, molecule: Any) -> NoReturn:

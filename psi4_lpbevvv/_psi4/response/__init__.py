@@ -1,17 +1,16 @@
 """Response in Psi4: TDDFT, polarisabilities and stability analysis."""
 
-from . import stability
+from . import stability, states
 from .hook import ResponseHook
-from .memory import Budget
 from .refusals import check_excited_states, check_properties, check_scf
 from .stability import following_allowed as scf_options
 
 __all__ = [
-    "Budget",
     "ResponseHook",
     "check_excited_states",
     "check_properties",
     "check_scf",
     "scf_options",
     "stability",
+    "states",
 ]

@@ -9,13 +9,14 @@ import numpy as np
 from psi4 import ValidationError, core
 from psi4.driver.p4util import solvers
 
+from ..._scf import subspace
+from ..._scf.problems import LowestEigenvalues, PairedExcitations
 from ..._support.arrays import Floats
 from ..._support.memory import return_freed_memory
 from ..patching import replaced
-from . import refusals, subspace
-from .memory import bytes_of_results
-from .problems import LowestEigenvalues, PairedExcitations
-from .rotations import Orbitals, Rotations
+from . import refusals
+from .rotations import Rotations, orbitals_of
+from .states import bytes_of_results
 
 
 def validate(original: Callable[..., None], *, wfn: Any, **arguments: Any) -> None:
@@ -78,7 +79,7 @@ class _Solver:
     def _solved(
         self, ground_state: int, tolerance: float, say: Callable[[str], object]
     ) -> dict[int, subspace.Solution]:
-        self._orbitals = orbitals = Orbitals(self._wavefunction)
+        self._orbitals = orbitals = orbitals_of(self._wavefunction)
         problems = {}
         for state, wanted in enumerate(self._states):
             gaps = orbitals.gaps[orbitals.irreps == state ^ ground_state]

@@ -2,42 +2,33 @@
 
 import weakref
 from collections.abc import Callable, Sequence
-from functools import cache
 from itertools import groupby
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from psi4 import ValidationError, core
+from psi4 import ConvergenceError, ValidationError, core
 
+from ..._scf import equations
+from ..._scf.hessian import Matrices, OrbitalHessian, Terms
 from ..._support.arrays import Floats
-from ..._support.memory import MIB, return_freed_memory
-from ..jobs import options
-from ..jobs.methods import Method
-from ..scf.fock import for_each_spin, over_functions
-from ..scf.semilocal import whole_functional
-from ..system import bases
-from . import cphf, environment, refusals
-from .integrals import Integrals
-from .memory import Budget
-from .products import FockChanges, Matrices, OrbitalHessian, Semilocal, Terms
-from .rotations import Orbitals, Rotations, grouped, layout, spins
+from ..system.matrices import density_matrices, for_each_spin, over_functions, spins
+from . import environment, refusals
+from .rotations import Rotations, grouped, layout, orbitals_of
+
+if TYPE_CHECKING:
+    from ..scf.jk import Psi4Jk
+    from ..scf.job import Assembly
 
 _STEEPEST_FOR_NEWTON = 0.3  # As in Psi4.
 
 
 class ResponseHook:
-    """It must be made while the options of the SCF are in force.
+    """It must be made while the options of the SCF are in force."""
 
-    `fock_changes` is None for a term that is added after the SCF.
-    """
-
-    def __init__(self, wavefunction: Any, method: Method, fock_changes: FockChanges | None, budget: Budget) -> None:
-        self._method, self._fock_changes, self._budget = method, fock_changes, budget
-        self._doubles_of_integrals = 0  # It is zero for a JK that a script has made, whose memory is the script's.
+    def __init__(self, wavefunction: Any, assembly: "Assembly", jk: "Psi4Jk") -> None:
+        self._parts, self._budget, self._jk = assembly.parts, assembly.budget, jk
         self._wavefunction: Callable[[], Any] = weakref.ref(wavefunction)  # A cycle would keep Psi4's arrays alive.
-        self._conditions = refusals.Conditions.now(method, wavefunction.molecule())
-        self._polarised = refusals.superfunctional(method, polarised=True)
-        self._rho_cutoff = options.kernel_cutoff()
+        self._conditions = refusals.Conditions.now(assembly.job.method, wavefunction.molecule())
         self._reactions: dict[str, environment.Reaction] = {}
         self._converged = False
         self._latest: tuple[object, OrbitalHessian] | None = None
@@ -51,8 +42,6 @@ class ResponseHook:
             self.soscf_update,
             self.set_external_cpscf_perturbation,
             self.clear_external_cpscf_perturbations,
-            self.initialize_jk,
-            self.set_jk,
         ):
             if hasattr(wavefunction, own.__name__):
                 setattr(wavefunction, own.__name__, own)
@@ -67,49 +56,20 @@ class ResponseHook:
         """That of the present orbitals."""
         if what != refusals.SOSCF:  # An inexact Hessian can only slow it down.
             self.require(what)
-        wavefunction, conditions, self._latest = self._wavefunction(), self._conditions, None
-        semilocal = None
-        if conditions.functional.needs_xc():
-            unpolarised = singlet and spins(wavefunction) == "a"
-            functional = whole_functional(
-                self._method, *((conditions.functional, 1) if unpolarised else (self._polarised, 2))
-            )
-            basis, grid = bases.converted(wavefunction.basisset()), cache(wavefunction._lpbevvv_hook.semilocal_grid)
-            semilocal = Semilocal(basis, functional, grid, self._rho_cutoff)
-        reactions = self._environment(what, singlet)
-        terms = Terms(True, semilocal, self._fock_changes, reactions) if singlet else Terms(False, semilocal, None, ())
-        integrals = Integrals(wavefunction, conditions, what.symmetric)
-        hessian = OrbitalHessian(Orbitals(wavefunction), integrals, terms, matrices, self._budget.of_response)
-        hessian.solver_memory += self._budget.set_aside
-        return hessian
+        wavefunction, memory, self._latest = self._wavefunction(), self._budget.of_response, None
+        orbitals, densities = orbitals_of(wavefunction), density_matrices(wavefunction)
+        responses = (part.response(densities, orbitals.occupied, singlet, memory.kernels) for part in self._parts)
+        reactions = [_on_arrays(reaction) for reaction in self._environment(what, singlet) if singlet]
+        terms, source = (
+            Terms(singlet, [*filter(None, responses)], reactions),
+            self._jk.source(self._conditions, what.symmetric),
+        )
+        return OrbitalHessian(orbitals, source, terms, matrices, memory, core.get_num_threads())
 
     def make_room(self, needed: int) -> None:
-        """For states that need so many bytes. If Psi4's integrals are in the way, they are set up again in less."""
-        wavefunction, doubles = self._wavefunction(), self._budget.after_scf(needed, self._doubles_of_integrals)
-        if doubles == self._doubles_of_integrals or "DIR" in self._conditions.scf_type:  # Direct ones store little.
-            return
-        core.print_out(
-            f"\n  psi4_lpbevvv: to make room for the states, the integrals get {8 * doubles // MIB} MiB.\n\n"
-        )
+        """For states that need so many bytes."""
         self._latest = None
-        with wavefunction._lpbevvv_hook.origin.options_in_force():
-            core.prepare_options_for_module("SCF")
-            auxiliary, long_range = wavefunction.get_basisset("DF_BASIS_SCF"), wavefunction.functional().is_x_lrc()
-            jk = core.JK.build(wavefunction.basisset(), aux=auxiliary, do_wK=long_range, memory=doubles)
-            wavefunction.set_jk(jk)  # That frees the old integrals before the new ones are computed.
-            return_freed_memory()
-            type(wavefunction).initialize_jk(wavefunction, doubles, jk=jk)
-        self._doubles_of_integrals = doubles
-
-    def initialize_jk(self, memory: int, *arguments: Any, **keywords: Any) -> None:
-        wavefunction = self._wavefunction()
-        type(wavefunction).initialize_jk(wavefunction, memory, *arguments, **keywords)
-        if memory == getattr(wavefunction, "memory_jk_", None):  # The call is from Psi4's SCF.
-            self._doubles_of_integrals = memory
-
-    def set_jk(self, jk: Any) -> None:
-        self._doubles_of_integrals = 0
-        type(self._wavefunction()).set_jk(self._wavefunction(), jk)
+        self._jk.keep_within(self._budget.after_scf(needed))
 
     def set_external_cpscf_perturbation(self, name: str, function: environment.Reaction) -> None:
         self._reactions[name], self._latest = function, None
@@ -135,10 +95,14 @@ class ResponseHook:
                     exchange = exchange + exchange.swapaxes(2, 3)
                 if not whole:
                     exchange = orbitals.on_occupied(exchange.swapaxes(2, 3))
-                parts = [potential - exchange] if combine else [potential, exchange][: 1 + hessian.has_exchange]
+                parts = [potential - exchange] if combine else [potential, exchange][: 1 + hessian.source.has_exchange]
                 for of_rotation in zip(*(parts if whole else map(orbitals.projected, parts)), strict=True):
                     for part in of_rotation:
-                        found += list(map(space.operator, part)) if whole else space.matrices(part[space.pairs])
+                        found += (
+                            [space.operator(own, self._wavefunction()) for own in part]
+                            if whole
+                            else space.matrices(part[space.pairs])
+                        )
         return found
 
     def cphf_Hx(self, matrices: Sequence[Any]) -> list[Any]:
@@ -151,13 +115,15 @@ class ResponseHook:
     def cphf_solve(self, x_vec: Sequence[Any], conv_tol: float, max_iter: int, print_lvl: int = 2) -> list[Any]:
         """Solve cphf_Hx(x) = b for each b. Psi4's solver is C++, and would not see our products."""
         self._converged = False
-        hessian, equations = self.hessian(refusals.CPHF, "A + B"), self._rotations(x_vec)
-        spaces = [Rotations(hessian.orbitals, *layout(equation[0])) for equation in equations]
-        right_sides = np.zeros((len(equations), len(hessian.orbitals.gaps)))
-        for row, (space, equation) in enumerate(zip(spaces, equations, strict=True)):
+        hessian, rotations = self.hessian(refusals.CPHF, "A + B"), self._rotations(x_vec)
+        spaces = [Rotations(hessian.orbitals, *layout(equation[0])) for equation in rotations]
+        right_sides = np.zeros((len(rotations), len(hessian.orbitals.gaps)))
+        for row, (space, equation) in enumerate(zip(spaces, rotations, strict=True)):
             right_sides[row] = -space.amplitudes([equation])[0]
         say = core.print_out if print_lvl else lambda _text: None
-        solutions: Floats = cphf.solutions(hessian, right_sides, conv_tol, max_iter, say)
+        solutions = equations.solutions(hessian, right_sides, conv_tol, max_iter, say)
+        if solutions is None:  # Psi4's own solver would go on with the unconverged vectors.
+            raise ConvergenceError("the CPHF equations (raise SOLVER_MAXITER, or max_iter)", max_iter)
         self._converged = True
         return [x for space, row in zip(spaces, solutions, strict=True) for x in space.matrices(row[space.pairs])]
 
@@ -167,14 +133,14 @@ class ResponseHook:
     def soscf_update(self, tolerance: float, _fewest_products: int, most_products: int, _printing: bool) -> int:
         """Rotate the orbitals by one of Newton's steps, and return the number of products that it took, if any."""
         wavefunction = self._wavefunction()
-        orbitals = Orbitals(wavefunction)
+        orbitals = orbitals_of(wavefunction)
         space = Rotations(orbitals, orbitals.irrep_count > 1, 0)
         focks = for_each_spin(wavefunction, "F")
         slope = orbitals.projected(orbitals.on_occupied(over_functions(wavefunction, focks)[None]))[0, space.pairs]
         if np.abs(slope).max(initial=0.0) > _STEEPEST_FOR_NEWTON:
             return 0
         hessian = self.hessian(refusals.SOSCF, "A + B")
-        step, products = cphf.conjugate_gradients(
+        step, products = equations.conjugate_gradients(
             lambda vector: hessian.estimates({0: vector[None]})[0][0, 0],
             orbitals.gaps[space.pairs],
             -slope,
@@ -189,8 +155,10 @@ class ResponseHook:
         """A script's own solver asks again and again, so the second derivatives are kept while the orbitals stay."""
         what = refusals.PRODUCTS if combine else refusals.SEPARATE_PRODUCTS
         self.require(what)
-        key = what, singlet, core.get_memory(), core.get_num_threads()
-        if not (self._latest and self._latest[0] == key and self._latest[1].is_current(self._wavefunction())):
+        subsets = orbitals_of(self._wavefunction()).subsets
+        orbitals = [subset.coefficients.tobytes() for pair in subsets for subset in pair]
+        key = what, singlet, core.get_memory(), core.get_num_threads(), self._wavefunction().jk(), orbitals
+        if not (self._latest and self._latest[0] == key):
             self._latest = key, self.hessian(what, "A + B", singlet)
         return self._latest[1]
 
@@ -211,3 +179,7 @@ class ResponseHook:
         if len(matrices) % size:
             raise ValidationError("psi4_lpbevvv: the vectors of a UKS wavefunction must alternate alpha and beta.")
         return grouped(matrices, size)
+
+
+def _on_arrays(reaction: environment.Reaction) -> Callable[[Floats], Floats]:
+    return lambda change: np.array(reaction(core.Matrix.from_array(change)))

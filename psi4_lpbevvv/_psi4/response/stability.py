@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 from psi4 import ConvergenceError, ValidationError, core
 
+from ..._scf import subspace
+from ..._scf.problems import LowestEigenvalues
 from ..._support.arrays import Floats
 from .. import old_psi4, versions
 from ..jobs import options
-from . import refusals, subspace
-from .problems import LowestEigenvalues
+from . import refusals
 from .rotations import Rotations
 
 _OPTION = "STABILITY_ANALYSIS"

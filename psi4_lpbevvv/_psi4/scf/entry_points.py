@@ -11,8 +11,8 @@ from ..gradients import analytic
 from ..jobs import methods, refusals
 from ..system import ghosts
 from . import guess, host_potential
-from .assembly import Assembly
 from .hook import ScfHook, hook_of
+from .job import assembled
 from .origin import Origin
 
 
@@ -39,15 +39,15 @@ def wavefunction_factory(original: Callable[..., Any], name: Any, ref_wfn: Any, 
     refusals.check_grid()
     origin = Origin(ref_wfn.molecule(), kwargs)
     core.prepare_options_for_module("SCF")
-    assembly = Assembly(method, settings, ref_wfn.basisset(), spins=2 if reference.startswith("U") else 1)
+    assembly = assembled(method, settings, ref_wfn.basisset(), spins=2 if reference.startswith("U") else 1)
     with method.semilocal() as functional, ExitStack() as stack:
-        if assembly.semilocal:
-            stack.enter_context(host_potential.built_without_grid(assembly.semilocal.rows))
+        if layout := assembly.job.layout:
+            stack.enter_context(host_potential.built_without_grid(layout))
         wavefunction = original(functional, ref_wfn, reference, **kwargs)
     methods.mark_as_incomplete(wavefunction.functional(), method)
-    hook = ScfHook(wavefunction, assembly, origin, obstacle)
-    if assembly.semilocal:
-        hook.take_over_quadrature()
+    ScfHook(wavefunction, assembly, origin, obstacle)
+    if layout and assembly.job.host:
+        assembly.job.host.empty()
     return wavefunction
 
 

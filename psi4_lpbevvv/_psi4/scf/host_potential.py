@@ -4,12 +4,13 @@ Psi4 has no switch for its quadrature, but on a grid without points it costs not
 whose weights cost N³, is built only when something asks for it.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple, NoReturn
 
 from psi4 import ValidationError, core
 
+from ..._grid.molecular import Layout
 from .. import versions
 from ..jobs import options
 from ..system import output
@@ -27,10 +28,16 @@ _EMPTY_GRID = {**_SIZING_GRID, "DFT_WEIGHTS_TOLERANCE": 1e300}
 
 
 @contextmanager
-def built_without_grid(real_grid: Mapping[str, object]) -> Iterator[None]:
+def built_without_grid(real_grid: Layout) -> Iterator[None]:
     """A wavefunction that is made within this gets a grid of no cost, which must then be emptied."""
-    with options.all_overridden(_SIZING_GRID), output.showing_grid(real_grid):
+    with options.all_overridden(_SIZING_GRID), _showing(real_grid):
         yield
+
+
+def _showing(grid: Layout) -> AbstractContextManager[None]:
+    names = "Radial Scheme", "Pruning Scheme", "Nuclear Scheme", "Radial Points", "Spherical Points"
+    rows = {name: core.get_option("SCF", "DFT_" + name.upper().replace(" ", "_")) for name in names}
+    return output.showing_grid({"Integrated by": "PSI4_LPBEVVV", **rows, "Total Points": grid.size})
 
 
 class HostPotential:
@@ -63,13 +70,13 @@ class HostPotential:
         return bool(self.as_it_is.grid().max_functions() == self.as_it_is.properties()[0].max_functions())
 
     @contextmanager
-    def skipped(self, real_grid: Mapping[str, object]) -> Iterator[None]:
+    def skipped(self, real_grid: Layout) -> Iterator[None]:
         """For Psi4's gradient. A grid that a script may hold comes back afterwards."""
         was_empty = self.is_empty
         if not was_empty:
             self.empty()
         try:
-            with output.showing_grid(real_grid):
+            with _showing(real_grid):
                 yield
         finally:
             if not was_empty:
@@ -113,10 +120,9 @@ class SemilocalOnly(_VBaseStandIn):
 
 
 class Added(NamedTuple):
-    """What a VBase lacks: two energies, and a Fock matrix for each spin."""
+    """What a VBase lacks: the energies "XC" and "VV10", and a Fock matrix for each spin."""
 
-    exchange: float
-    term: float
+    energies: dict[str, float]
     potentials: list[Any]
 
 
@@ -146,7 +152,10 @@ class WholePotential(_VBaseStandIn):
         self._potential().set_D(self._densities)
         self._potential().compute_V(potentials)
         added, values = self._added(self._densities), self._potential().quadrature_values()
-        self._values = values | {"FUNCTIONAL": values["FUNCTIONAL"] + added.exchange, "VV10": added.term}
+        self._values = values | {
+            "FUNCTIONAL": values["FUNCTIONAL"] + added.energies["XC"],
+            "VV10": added.energies["VV10"],
+        }
         for potential, ours in zip(potentials, added.potentials, strict=True):
             potential.add(ours)
 

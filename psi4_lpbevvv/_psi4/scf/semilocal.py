@@ -1,4 +1,4 @@
-"""Putting a job's semilocal part together from Psi4's functional and grid, where that is known to be right."""
+"""A job's semilocal functional from Psi4's, and the settings in which our quadrature of it is known to be right."""
 
 import ctypes
 import operator
@@ -11,16 +11,12 @@ import numpy as np
 from psi4 import core
 from scipy.special import expit
 
-from ..._grid.molecular import MolecularGrid
-from ..._integrals.shells import Basis
-from ..._semilocal import hole, libxc, part
+from ..._semilocal import hole, libxc
 from ..._semilocal.functional import GGA, LDA, META_GGA, Evaluator, SemilocalFunctional
-from ..._semilocal.part import SemilocalPart
 from ..._support.arrays import Floats
-from ..._support.threads import ThreadPool
 from .. import old_psi4, versions
 from ..jobs.methods import Method
-from ..system import bases, grids
+from ..response.refusals import superfunctional
 
 # The values at which our quadrature is Psi4's. The other grid options go into the atomic grids, which Psi4 makes.
 _SAFE_VALUES: dict[str, Callable[[Any], bool]] = {
@@ -36,8 +32,6 @@ _VARIABLES = {
     2: {"RHO_A": LDA, "RHO_B": LDA, "GAMMA_AA": GGA, "GAMMA_AB": GGA, "GAMMA_BB": GGA}
     | {"TAU_A": META_GGA, "TAU_B": META_GGA},
 }
-_DOUBLES_FOR_THE_GRID = 7  # For each point: what a grid keeps, and what the gradient of its weights adds.
-_LEAST_SAVING = 2.5  # Cheap steps pay only if the coarse grid has this many times fewer points.
 
 
 def obstacle_in_options() -> str | None:
@@ -50,24 +44,30 @@ def obstacle_in_options() -> str | None:
     return None
 
 
-def whole_functional(method: Method, superfunctional: Any, spins: int) -> SemilocalFunctional:
-    """A method's semilocal part, from Psi4's functional for it, which has been built for this many spins."""
-    in_psi4 = _in_psi4(superfunctional, spins)
-    return in_psi4.plus(_hole(superfunctional, spins)) if method.has_laikovs_hole else in_psi4
+def functionals(method: Method, spins: set[int]) -> dict[int, SemilocalFunctional]:
+    """A method's semilocal part under the present options, for some numbers of spins. Hartree-Fock has none."""
+    built = {count: superfunctional(method, polarised=count == 2) for count in spins}
+    found = {count: _in_psi4(functional, count) for count, functional in built.items() if functional.needs_xc()}
+    return (
+        {count: rest.plus(exchange_of(method, count)) for count, rest in found.items()}
+        if method.has_laikovs_hole
+        else found
+    )
 
 
-def _hole(superfunctional: Any, spins: int) -> SemilocalFunctional:
+def exchange_of(method: Method, spins: int) -> SemilocalFunctional:
+    """Laikov's, which Psi4 lacks."""
     threshold = max(versions.option("SCF", "DFT_DENSITY_TOLERANCE", 0.0), hole.DENSITY_THRESHOLD)
-    return hole.functional(superfunctional.x_omega(), spins, threshold)
+    return hole.functional(superfunctional(method, polarised=False).x_omega(), spins, threshold)
 
 
-def _in_psi4(superfunctional: Any, spins: int) -> SemilocalFunctional:
-    through_psi4 = _through_psi4(superfunctional, spins)
+def _in_psi4(functional: Any, spins: int) -> SemilocalFunctional:
+    through_psi4 = _through_psi4(functional, spins)
     if not old_psi4.shows_components_of_functionals():
         return through_psi4
     components = [
         libxc.Component(found.name(), _family(found), found.alpha(), found.omega(), found.density_cutoff())
-        for found in (*superfunctional.x_functionals(), *superfunctional.c_functionals())
+        for found in (*functional.x_functionals(), *functional.c_functionals())
     ]
     return libxc.direct(through_psi4, ctypes.CDLL(core.__file__), components)  # Psi4's symbols include its Libxc's.
 
@@ -76,13 +76,13 @@ def _family(functional: Any) -> int:
     return META_GGA if functional.is_meta() else GGA if functional.is_gga() else LDA
 
 
-def _through_psi4(superfunctional: Any, spins: int) -> SemilocalFunctional:
-    family = _family(superfunctional)
+def _through_psi4(functional: Any, spins: int) -> SemilocalFunctional:
+    family = _family(functional)
     rows = {name: row for row, (name, needs) in enumerate(_VARIABLES[spins].items()) if needs <= family}
     lock = threading.Lock()  # For a Psi4 whose threads must share one functional, and with it the arrays of results.
 
     def evaluator(most_points: int) -> Evaluator:
-        worker = _worker(superfunctional, most_points)
+        worker = _worker(functional, most_points)
         size, outputs = worker.max_points(), worker.values()
         inputs = {name: core.Vector(size) for name in rows}
         arguments = [(row, inputs[name].np) for name, row in rows.items()]
@@ -95,7 +95,7 @@ def _through_psi4(superfunctional: Any, spins: int) -> SemilocalFunctional:
                 count = min(size, variables.shape[1] - start)
                 for row, argument in arguments:
                     argument[:count] = variables[row, start : start + count]
-                with lock if worker is superfunctional else nullcontext():
+                with lock if worker is functional else nullcontext():
                     worker.compute_functional(inputs, count)
                     for row, result, factor in results:
                         np.multiply(result[:count], factor, out=out[row, start : start + count])
@@ -105,77 +105,7 @@ def _through_psi4(superfunctional: Any, spins: int) -> SemilocalFunctional:
     return SemilocalFunctional(family, spins, evaluator)
 
 
-class SemilocalAssembly:
-    """The small parts of a semilocal part. With little memory it has no cheap steps, and keeps no potential."""
-
-    def __init__(self, method: Method, basis: Basis, spins: int, molecule: Any, layout: grids.Layout) -> None:
-        self._method = method
-        self._basis, self._spins, self.whole_layouts = basis, spins, (layout, grids.coarse_layout(molecule))
-        self._fine, self._coarse = (whole.unique(molecule) for whole in self.whole_layouts)
-        self._grid: MolecularGrid | None = None
-        self.lean = False
-        self.rows: dict[str, object] = {"Integrated by": "PSI4_LPBEVVV"}
-        """The grid, for the output file."""
-        for name in ("Radial Scheme", "Pruning Scheme", "Nuclear Scheme", "Radial Points", "Spherical Points"):
-            self.rows[name] = core.get_option("SCF", "DFT_" + name.upper().replace(" ", "_"))
-        self.rows["Total Points"] = layout.size
-
-    @property
-    def description(self) -> str:
-        return self._fine.description
-
-    @property
-    def has_cheap_steps(self) -> bool:
-        return not self.lean and self._fine.size > _LEAST_SAVING * self._coarse.size
-
-    @property
-    def bytes_needed(self) -> int:
-        layouts = (self._fine, self._coarse) if self.has_cheap_steps else (self._fine,)
-        points, threads = sum(layout.size for layout in layouts), core.get_num_threads()
-        arrays = part.bytes_needed(points, self._basis.size, self._spins, threads, not self.lean)
-        return arrays + 8 * _DOUBLES_FOR_THE_GRID * points
-
-    def fits_into(self, memory: float) -> bool:
-        """Choose the fastest way that fits into some bytes, if any does."""
-        self.lean = False
-        self.lean = self.bytes_needed > memory
-        return self.bytes_needed <= memory
-
-    def release(self) -> None:
-        self._grid = None
-
-    def fine(self, superfunctional: Any, incremental: bool = True) -> SemilocalPart:
-        functional = whole_functional(self._method, superfunctional, self._spins)
-        pool = ThreadPool(core.get_num_threads())
-        grid = self._ready_grid().grid
-        return SemilocalPart(functional, self._basis, grid, part.EXACT, pool, incremental and not self.lean)
-
-    def coarse(self, superfunctional: Any) -> SemilocalPart:
-        functional = whole_functional(self._method, superfunctional, self._spins)
-        pool = ThreadPool(core.get_num_threads())
-        return SemilocalPart(functional, self._basis, self._coarse.assembled(pool).grid, part.COARSE, pool, True)
-
-    def gradient(self, superfunctional: Any, matrices: Floats) -> Floats:
-        """Only its totally symmetric part is right."""
-        return self.fine(superfunctional, incremental=False).gradient(matrices, self._ready_grid().nuclear_forces)
-
-    def _ready_grid(self) -> MolecularGrid:
-        if self._grid is None:
-            self._grid = self._fine.assembled(ThreadPool(core.get_num_threads()))
-        return self._grid
-
-
-def missing_exchange(potential: Any, spins: int) -> SemilocalPart:
-    """Laikov's exchange alone, on the points of a VBase that integrates the rest."""
-    superfunctional, pool = potential.functional(), ThreadPool(core.get_num_threads())
-    functional = _hole(superfunctional, spins)
-    if superfunctional.needs_grac():
-        functional = _faded_by_grac(functional, superfunctional.grac_alpha(), superfunctional.grac_beta())
-    grid = grids.as_blocks(potential.grid(), pool)
-    return SemilocalPart(functional, bases.converted(potential.basis()), grid, part.EXACT, pool, incremental=False)
-
-
-def _faded_by_grac(functional: SemilocalFunctional, steepness: float, middle: float) -> SemilocalFunctional:
+def faded_by_grac(functional: SemilocalFunctional, steepness: float, middle: float) -> SemilocalFunctional:
     """GRAC, which is for one spin, fades the potential out as |∇ρ|/ρ^(4/3) grows, and leaves the energy as it is."""
 
     def evaluator(most_points: int) -> Evaluator:

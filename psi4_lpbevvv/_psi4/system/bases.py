@@ -10,10 +10,10 @@ import numpy as np
 from psi4 import core
 from psi4.driver import qcdb
 
-from ..._grid.fitted import CoulombFit
-from ..._grid.tails import Tails
-from ..._integrals.shells import Basis, Shell
-from ..._summation.fitting_basis import extended, trimmed
+from ..._gaussians.shells import Basis, Shell
+from ..._nonlocal.fitted_density import CoulombFit
+from ..._nonlocal.summation.fitting_basis import extended, trimmed
+from ..._nonlocal.tails import Tails
 from ..._support.arrays import Floats
 from .. import old_psi4
 
@@ -60,8 +60,8 @@ def fitting_basis(molecule: Any, name: str, tails: Tails) -> FittingBasis:
     return FittingBasis(basis, f"TRIMMED {old_psi4.default_fitting_basis().upper()} + DIFFUSE")
 
 
-def coulomb_fit(orbital_basis: Any) -> tuple[CoulombFit, str]:
-    """The fit to the auxiliary basis that Psi4's density-fitted SCF has or would have, and that basis's name."""
+def coulomb_fit(orbital_basis: Any) -> CoulombFit:
+    """The fit to the auxiliary basis that Psi4's density-fitted SCF has or would have."""
     try:
         auxiliary = core.BasisSet.build(
             orbital_basis.molecule(),
@@ -84,7 +84,7 @@ def coulomb_fit(orbital_basis: Any) -> tuple[CoulombFit, str]:
         three_centre = helper.ao_eri(auxiliary, unit, orbital_basis, orbital_basis).np  # A view: it is large.
         return metric.reshape(auxiliary.nbf(), -1), three_centre.reshape(auxiliary.nbf(), -1)
 
-    return CoulombFit(converted(auxiliary), integrals), str(auxiliary.blend())
+    return CoulombFit(converted(auxiliary), integrals, str(auxiliary.blend()))
 
 
 @cache

@@ -5,22 +5,20 @@ its orientation, and share out space ourselves.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
 import numpy as np
 from psi4 import core
 
-from ..._grid.atomic import coarse_grid, has_separate_cores, pruned_grid, thinned
+from ..._grid.atomic import coarse_grid, pruned_grid, thinned
 from ..._grid.blocks import Grid, blocked
-from ..._grid.molecular import SMALLEST_SHARE, AtomicGrid, Frame, MolecularGrid, local_reach
-from ..._grid.symmetry import unique_points
-from ..._grid.tails import Tails
+from ..._grid.molecular import AtomicGrid, Frame, Layout, local_reach
+from ..._nonlocal.tails import Tails
+from ..._nonlocal.term import Quadrature
 from ..._support.arrays import Floats
 from ..._support.threads import ThreadPool
-from ..._term import Quadrature
 from ..jobs import options
 from .bases import atomic_numbers, lone_atom
 
@@ -35,28 +33,6 @@ _LARGEST_PROBE = 12  # In atoms.
 _SMALLEST_SEMILOCAL_SHARE = 1e-13  # The semilocal energy density beside a heavy nucleus is far above the term's.
 # In the order of the bits of Psi4's point groups: C2 about z, y and x, inversion, and the planes xy, xz and yz.
 _OPERATIONS = ((-1, -1, 1), (-1, 1, -1), (1, -1, -1), (-1, -1, -1), (1, 1, -1), (1, -1, 1), (-1, 1, 1))
-
-
-@dataclass(frozen=True, eq=False)
-class Layout:
-    """Atomic grids and their frame, not yet put together. `reach` is that of the partition."""
-
-    frame: Frame
-    atoms: Sequence[AtomicGrid]
-    reach: float
-    smallest_share: float = SMALLEST_SHARE
-    description: str = ""
-
-    @property
-    def size(self) -> int:
-        return sum(len(atom.weights) for atom in self.atoms)
-
-    def assembled(self, pool: ThreadPool) -> MolecularGrid:
-        return MolecularGrid(self.frame, self.atoms, pool, self.reach, self.smallest_share)
-
-    def unique(self, molecule: Any) -> "Layout":
-        """Only the points that the molecule's symmetry does not repeat."""
-        return replace(self, atoms=unique_points(self.frame, self.atoms, symmetry_operations(molecule)))
 
 
 def symmetry_operations(molecule: Any) -> Floats:
@@ -94,7 +70,7 @@ def psi4_quadrature(basis: Any, thin: bool, local: bool, pool: ThreadPool) -> Qu
         nominal_size = molecule.natom() * radial * spherical
         return Quadrature(grid, None, True, f"{description}, held fixed in gradients", nominal_size)
     atoms = _psi4_atoms(molecule, radial, spherical)
-    if thin and has_separate_cores(np.array(molecule.geometry())):
+    if thin:
         atoms = {number: thinned(grid, number, _sphere) for number, grid in atoms.items()}
         description += ", thinned in the cores"
     moving = _layout(molecule, atoms, local and _is_fine(radial, spherical)).assembled(pool)

@@ -12,6 +12,7 @@ import numpy as np
 from psi4 import ValidationError, core
 
 from .. import old_psi4
+from .grids import symmetry_operations
 
 _SAME = 1e-7  # In bohr.
 
@@ -40,9 +41,8 @@ def geometry_among_them(molecule: Any) -> Any:
     if hasattr(molecule, "_lpbevvv_is_held") or (typed is None and molecule.has_zmatrix()):
         return present
     is_fixed = molecule.com_fixed() and molecule.orientation_fixed()
-    is_unmoved = typed is not None and typed.np.shape == present.shape
     # A script may have fixed the frame only after Psi4 had turned it.
-    if is_unmoved and np.abs(_distances(typed.np) - _distances(present)).max() < _SAME:
+    if typed and typed.np.shape == present.shape and np.abs(_distances(typed.np) - _distances(present)).max() < _SAME:
         is_turned = not is_fixed or np.abs(_centred_and_turned(molecule, typed.np) - present).max() < _SAME
         return np.array(typed) if is_turned else present
     if not is_fixed:
@@ -90,3 +90,15 @@ def extern_as_argument(arguments: dict[str, Any]) -> Iterator[dict[str, Any]]:
         core.EXTERN = field
         if is_on:  # Finite differences forget the option.
             core.set_global_option("EXTERN", True)
+
+
+def field_keeps_symmetry(molecule: Any) -> bool:
+    """That of PERTURB_H."""
+    kind, signs = core.get_option("SCF", "PERTURB_WITH"), symmetry_operations(molecule)
+    if kind == "DIPOLE":
+        field = np.array([*core.get_option("SCF", "PERTURB_DIPOLE"), 0.0, 0.0, 0.0][:3], dtype=float)
+    elif kind in ("DIPOLE_X", "DIPOLE_Y", "DIPOLE_Z"):
+        field = np.eye(3)["XYZ".index(kind[-1])] * core.get_option("SCF", "PERTURB_MAGNITUDE")
+    else:
+        return len(signs) == 1
+    return bool((signs * field == field).all())

@@ -1,0 +1,1 @@
+"""Gaussian shells, their angular parts, and their expansion in Hermite Gaussians."""

@@ -1,1 +1,0 @@
-"""Gaussian shells and their two-centre integrals."""

@@ -1,0 +1,91 @@
+"""One step of an SCF: estimate each part, assemble F, take the tolerance from F, refine, and amend DIIS."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+from .._support.arrays import Floats
+from .estimates import SHARE_OF_ERROR, Estimates
+from .part import Part
+
+_SHARE_WITH_AMENDED_DIIS = 0.05  # At 0.15, one SCF in five took a step more than with exact builds.
+# With few more orbital rotations than entries, DIIS fits the errors of the estimates too, and stalls.
+_ROTATIONS_FOR_EACH_DIIS_ENTRY = 5
+_SHARE_OF_THRESHOLD = 0.15  # An error this far below the threshold will not keep the SCF from stopping.
+_SAFE_GAP = 0.02  # Across a smaller one, the error of an estimate could decide the occupation, and so the state.
+
+Builds = dict[Part, Any]
+
+
+class Iterations(Protocol):
+    """What cheap steps need of a host's running SCF. All refers to the Fock matrices that were assembled last."""
+
+    threshold: float
+    diis_entries: int
+    amends_diis: bool
+
+    def assemble(self, builds: Builds) -> None:
+        """Put these into the Fock matrices, in the place of the last."""
+
+    def rotations(self) -> int:
+        """The number of those between occupied and virtual orbitals."""
+
+    def gap(self, is_guess: bool) -> float:
+        """Between the filled and the empty orbitals."""
+
+    def error(self) -> float:
+        """The SCF's own, or zero if this step must be exact, as its first and its last must."""
+
+    def size(self, fock: Floats) -> float:
+        """The same measure of one part's Fock matrix, or of one for each spin."""
+
+    def amend_diis(self, change: Floats, count: int) -> None:
+        """Add to the latest stored Fock matrices."""
+
+
+class Steps:
+    """The steps of one run of some `iterations`, which can end only on exact builds. Without them, all are exact."""
+
+    def __init__(self, parts: Sequence[Part], iterations: Iterations | None = None) -> None:
+        self._parts, self._iterations = parts, iterations
+        self._estimates: dict[Part, Estimates] = {}
+        self._unchecked: Builds = {}
+        self._in_a_row: Counter[Part] = Counter()  # The estimates since each part's last exact build.
+
+    def estimate(self, matrices: Floats) -> Builds:
+        """The first half of a step."""
+        arguments = {part: part.argument(matrices) for part in self._parts if part.is_in_fock}
+        if self._iterations is None:
+            return {part: part.build(argument) for part, argument in arguments.items()}
+        self._estimates = {part: self._estimates.get(part) or part.estimates() for part in arguments}
+        self._unchecked = {part: self._estimates[part].estimate(argument) for part, argument in arguments.items()}
+        return self._unchecked
+
+    def refine(self, is_guess: bool) -> None:
+        """The second half, once the host has assembled its Fock matrices from the estimates."""
+        scf, first, self._unchecked = self._iterations, self._unchecked, {}
+        if scf is None or not first:
+            return
+        while not all(estimates.is_exact for estimates in self._estimates.values()):
+            is_in_doubt = scf.gap(is_guess) < _SAFE_GAP
+            if is_guess and not is_in_doubt:
+                break
+            tolerance = 0.0 if is_in_doubt else _tolerance(scf)
+            if not sum(estimates.refine(tolerance, scf.size) for estimates in self._estimates.values()):
+                break
+            scf.assemble({part: estimates.latest for part, estimates in self._estimates.items()})
+        for part, estimates in self._estimates.items():
+            if not estimates.is_exact:
+                self._in_a_row[part] += 1
+            elif (count := self._in_a_row.pop(part, 0)) and scf.amends_diis:
+                # Exact entries must stay as they are: DIIS learns from them what the estimates miss.
+                scf.amend_diis(estimates.latest.fock - first[part].fock, count)
+
+
+def _tolerance(scf: Iterations) -> float:
+    """The error that an estimate may have."""
+    if scf.rotations() < _ROTATIONS_FOR_EACH_DIIS_ENTRY * scf.diis_entries or not (error := scf.error()):
+        return 0.0
+    if not scf.amends_diis:
+        return SHARE_OF_ERROR * error
+    return max(_SHARE_WITH_AMENDED_DIIS * error, _SHARE_OF_THRESHOLD * scf.threshold)

@@ -1,0 +1,1 @@
+"""The term of a periodic cell, on PySCF's grids and matrices."""

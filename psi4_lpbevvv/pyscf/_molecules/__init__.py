@@ -1,0 +1,1 @@
+"""The term of a molecule, on PySCF's grids and matrices."""

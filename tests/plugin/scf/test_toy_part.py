@@ -1,0 +1,87 @@
+"""A new part needs no change to the adapter. The toy is a spring between the electrons' centre of charge and z = 0."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import psi4
+import pytest
+
+from psi4_jobs import WATER, prepare
+from psi4_lpbevvv._scf import parts
+from psi4_lpbevvv._scf.part import Part, Response
+
+STIFFNESS, METHOD = 0.05, "lpbevvv"
+TILTED = WATER + "\nsymmetry c1"
+
+
+@dataclass
+class Build:
+    energy: float
+    fock: np.ndarray
+
+
+class Spring(Part):
+    """E = k/2 ⟨z⟩²."""
+
+    name = "Spring"
+
+    def __init__(self, job):
+        super().__init__(job)
+        self.integrals = psi4.core.MintsHelper(job._orbital_basis)
+        self.z = np.array(self.integrals.ao_dipole()[2])
+
+    def build(self, argument):
+        stretch = np.vdot(argument.sum(axis=0), self.z)
+        return Build(0.5 * STIFFNESS * stretch**2, STIFFNESS * stretch * self.z)
+
+    def gradient(self, matrices):
+        total = matrices.sum(axis=0)
+        slopes = self.integrals.dipole_grad(psi4.core.Matrix.from_array(total)).np[:, 2].reshape(-1, 3)
+        return STIFFNESS * np.vdot(total, self.z) * slopes
+
+    def response(self, matrices, occupied, singlet, memory):
+        def applied(changes, onto):
+            on_occupied = np.tensordot(self.z, occupied, 1)
+            return STIFFNESS * np.einsum("ftsi,fsi,gsj->gtsj", changes, on_occupied, on_occupied)
+
+        return Response(applied)
+
+
+def state():
+    prepare(TILTED, basis="6-31g", scf_type="pk", d_convergence=1e-9)
+    return psi4.properties(METHOD, properties=["dipole_polarizabilities"], return_wfn=True)[1]
+
+
+@pytest.fixture
+def with_spring():
+    parts.PARTS.append(Spring)
+    yield
+    parts.PARTS.remove(Spring)
+
+
+def test_energy_and_response_are_those_of_the_closed_form(with_spring):
+    """The spring acts as a field f = k⟨z⟩, so E = E₀(f) − f²/2k, and α = α₀(f)/(1 + k α₀(f))."""
+    sprung = state()
+    alpha = psi4.variable("DIPOLE POLARIZABILITY ZZ")
+    field = STIFFNESS * 2.0 * np.vdot(sprung.Da().np, psi4.core.MintsHelper(sprung.basisset()).ao_dipole()[2].np)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("psi4_lpbevvv._psi4.scf.job.PARTS", parts.PARTS[:-1])
+        psi4.set_options({"perturb_h": True, "perturb_with": "dipole", "perturb_dipole": [0.0, 0.0, field]})
+        in_field = state()
+    plain = psi4.variable("DIPOLE POLARIZABILITY ZZ")
+    expected = in_field.energy() - field * in_field.molecule().nuclear_dipole()[2] - 0.5 * field**2 / STIFFNESS
+    assert abs(field) > 1e-3
+    assert sprung.energy() == pytest.approx(expected, abs=1e-8)
+    assert alpha == pytest.approx(plain / (1.0 + STIFFNESS * plain), rel=1e-4)
+
+
+def test_gradient_is_the_slope_of_the_energy(with_spring):
+    def hydrogen(shift):
+        geometry = f"H 0 0 0.3\nH 0 0 {1.7 + shift}\nunits bohr\nno_com\nno_reorient\nsymmetry c1"
+        prepare(geometry, basis="6-31g", scf_type="pk", d_convergence=1e-9)
+
+    energies = [hydrogen(shift) or psi4.energy(METHOD) for shift in (1e-3, -1e-3)]
+    hydrogen(0.0)
+    gradient = psi4.gradient(METHOD).np
+    assert abs(gradient[:, 2].sum()) > 0.05  # Only the spring pulls on the whole molecule.
+    assert gradient[1, 2] == pytest.approx((energies[0] - energies[1]) / 2e-3, abs=1e-6)
