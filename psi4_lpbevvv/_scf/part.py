@@ -35,6 +35,7 @@ class Job(Host, Protocol):
     layout: Layout | None
     """The host's semilocal grid, while we integrate on it. Otherwise `reason_for_host` says why the host does."""
     reason_for_host: str
+    coarse_layout: Layout
     symmetry: Floats
 
     @property
@@ -42,8 +43,6 @@ class Job(Host, Protocol):
         """The share of the semilocal part that the host cannot evaluate."""
 
     def pool(self) -> ThreadPool: ...
-
-    def coarse_layout(self) -> Layout: ...
 
     def host_grid(self) -> Grid: ...
 

@@ -34,7 +34,7 @@ class SemilocalPart(Part):
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         self._layouts = (
-            [unique_points(whole, job.symmetry) for whole in (job.layout, job.coarse_layout())] if job.layout else []
+            [unique_points(whole, job.symmetry) for whole in (job.layout, job.coarse_layout)] if job.layout else []
         )
         self._is_lean = False
 
@@ -84,7 +84,7 @@ class SemilocalPart(Part):
             return None
         fine, coarse = (
             job.layout.assembled(pool).grid if job.layout else job.host_grid(),
-            job.coarse_layout().assembled(pool).grid,
+            job.coarse_layout.assembled(pool).grid,
         )
 
         def kernel(grid: Grid, function_value: float) -> SemilocalKernel:

@@ -1,7 +1,7 @@
 """One step of an SCF: estimate each part, assemble F, take the tolerance from F, refine, and amend DIIS."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 from .._support.arrays import Floats
@@ -23,9 +23,8 @@ class Iterations(Protocol):
     threshold: float
     diis_entries: int
     amends_diis: bool
-
-    def assemble(self, builds: Builds) -> None:
-        """Put these into the Fock matrices, in the place of the last."""
+    assemble: Callable[[Builds], None]
+    """It puts these into the Fock matrices, in the place of the last."""
 
     def rotations(self) -> int:
         """The number of those between occupied and virtual orbitals."""

@@ -1,5 +1,8 @@
 """Passes over large square matrices, shared among the threads. On one thread they would hold the others up."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from .arrays import Floats, Ints
@@ -17,49 +20,31 @@ def add_transpose(matrix: Floats, factor: float, pool: ThreadPool) -> None:
 
 
 def add_multiple(target: Floats, factor: float, source: Floats, pool: ThreadPool) -> None:
-    def add(start: int, stop: int) -> None:
-        target[start:stop] += factor * source[start:stop]
-
-    pool.over_ranges(add, len(target), _rows_per_task(target))
+    _by_rows(lambda rows, more: np.add(rows, factor * more, out=rows), target, source, pool)
 
 
 def copied(matrix: Floats, pool: ThreadPool) -> Floats:
-    out = np.empty(matrix.shape)
-    pool.over_ranges(
-        lambda start, stop: np.copyto(out[start:stop], matrix[start:stop]), len(matrix), _rows_per_task(matrix)
-    )
+    _by_rows(np.copyto, out := np.empty(matrix.shape), matrix, pool)
     return out
 
 
 def are_equal(first: Floats, second: Floats, pool: ThreadPool) -> bool:
-    return all(
-        pool.over_ranges(
-            lambda start, stop: np.array_equal(first[start:stop], second[start:stop]), len(first), _rows_per_task(first)
-        )
-    )
+    return all(_by_rows(np.array_equal, first, second, pool))
 
 
 def inner_product(first: Floats, second: Floats, pool: ThreadPool) -> float:
-    return sum(
-        pool.over_ranges(
-            lambda start, stop: float(np.vdot(first[start:stop], second[start:stop])), len(first), _rows_per_task(first)
-        )
-    )
+    return float(sum(_by_rows(np.vdot, first, second, pool)))
 
 
 def distance(first: Floats, second: Floats, pool: ThreadPool) -> float:
     """The Frobenius norm of the difference of two matrices, or of two stacks of them."""
     first, second = (matrix.reshape(-1, matrix.shape[-1]) for matrix in (first, second))
-
-    def squares(start: int, stop: int) -> float:
-        difference = first[start:stop] - second[start:stop]
-        return float(np.vdot(difference, difference))
-
-    return float(np.sqrt(sum(pool.over_ranges(squares, len(first), _rows_per_task(first)))))
+    return float(np.linalg.norm(_by_rows(lambda a, b: np.linalg.norm(a - b), first, second, pool)))
 
 
-def _rows_per_task(matrix: Floats) -> int:
-    return 1 + _ELEMENTS_PER_TASK // matrix.shape[1]
+def _by_rows(function: Callable[[Floats, Floats], Any], first: Floats, second: Floats, pool: ThreadPool) -> list[Any]:
+    rows = 1 + _ELEMENTS_PER_TASK // first.shape[1]
+    return pool.over_ranges(lambda start, stop: function(first[start:stop], second[start:stop]), len(first), rows)
 
 
 @compiled

@@ -1,5 +1,8 @@
 """Laikov's exchange on PySCF's own points."""
 
+import pickle
+from pathlib import Path
+
 import numpy as np
 import pytest
 from pyscf import dft
@@ -66,3 +69,14 @@ def test_a_coarse_grid_for_a_very_diffuse_anion_gets_a_warning():
     mf.nlcgrids.atom_grid = (40, 110)
     with pytest.warns(UserWarning, match="too coarse"):
         mf.energy_tot(mf.get_init_guess())
+
+
+def test_objects_that_the_release_ef34151_pickled_load_and_run():
+    """Two converged H₂ and their gradients. Then lpbevvv had the HJS hole, and such an object keeps it."""
+    with pytest.warns(UserWarning, match="hjs"):
+        stored = pickle.loads(Path(__file__).with_name("pickled_by_ef34151.pickle").read_bytes())
+    for mf, gradients in stored.values():
+        energy, gradient = mf.e_tot, gradients.de.copy()
+        assert mf.kernel() == pytest.approx(energy, abs=1e-6)
+        assert gradients.kernel() == pytest.approx(gradient, abs=1e-5)
+    assert len(stored) == 2

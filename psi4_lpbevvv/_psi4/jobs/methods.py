@@ -149,6 +149,12 @@ METHODS: dict[str, Method] = {}
 """The methods that have been registered, by name."""
 
 
+def superfunctional(method: Method, polarised: bool) -> Any:
+    """The semilocal part under the present options. It has no GRAC correction."""
+    with method.semilocal() as functional:
+        return dft.build_superfunctional(functional, not polarised)[0]
+
+
 def _keep_omega_with_tweaks(functional: Any, definition: dict[str, Any]) -> None:
     """Psi4 sets a tweak and a range separation in two calls, each of which can undo the other. This sets both."""
     entries = definition.get("xc_functionals", {}) | definition.get("x_functionals", {})

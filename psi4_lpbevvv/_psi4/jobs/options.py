@@ -1,7 +1,7 @@
 """The plugin's options: making them known to Psi4, and reading them."""
 
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 
@@ -42,17 +42,13 @@ class Settings:
     own_semilocal: bool
 
 
-def register() -> None:
-    _add_missing()
-
-
 def cleaned(clean_options: Callable[[], None]) -> None:
     """Have Psi4's clean_options() reset our options, where it would erase them."""
     clean_options()
-    _add_missing()
+    register()
 
 
-def _add_missing() -> None:
+def register() -> None:
     if _DEFAULTS.keys() - core.get_global_option_list():
         versions.add_text_options(_DEFAULTS)
 
@@ -99,35 +95,30 @@ def positive(name: str, default: float) -> float:
 @contextmanager
 def hidden(*names: str) -> Iterator[None]:
     """Make SCF options look unset, so that Psi4 does not act on them."""
-    stash = p4util.OptionsState(*(["SCF", name] for name in names))
-    for name in names:
-        core.revoke_global_option_changed(name)
-        core.revoke_local_option_changed("SCF", name)
-    try:
+    with _restoring(names):
+        for name in names:
+            core.revoke_global_option_changed(name)
+            core.revoke_local_option_changed("SCF", name)
         yield
-    finally:
-        stash.restore()
 
 
-@contextmanager
-def overridden(name: str, value: object) -> Iterator[None]:
-    """Show Psi4 another value of an SCF option."""
-    stash = p4util.OptionsState(["SCF", name])
-    core.set_local_option("SCF", name, value)
-    try:
-        yield
-    finally:
-        stash.restore()
+def overridden(name: str, value: object) -> AbstractContextManager[None]:
+    return all_overridden({name: value})
 
 
 @contextmanager
 def all_overridden(values: Mapping[str, object]) -> Iterator[None]:
-    """The same for several. Those that this Psi4 lacks are passed over."""
-    with ExitStack() as stack:
-        for name, value in values.items():
-            if core.option_exists_in_module("SCF", name):
-                stack.enter_context(overridden(name, value))
+    """Show Psi4 other values of SCF options. Those that this Psi4 lacks are passed over."""
+    with _restoring(names := [name for name in values if core.option_exists_in_module("SCF", name)]):
+        for name in names:
+            core.set_local_option("SCF", name, values[name])
         yield
+
+
+def _restoring(names: Sequence[str]) -> ExitStack:
+    stack = ExitStack()
+    stack.callback(p4util.OptionsState(*(["SCF", name] for name in names)).restore)
+    return stack
 
 
 def at_most(name: str, limit: float) -> AbstractContextManager[None]:
@@ -175,7 +166,7 @@ def damping(b: float, c: float) -> tuple[float, float]:
 
 def read(kernel: str, b: float, c: float) -> Settings:
     """Read and check the options, for a method with this kernel and these parameters."""
-    _add_missing()
+    register()
     cutoff = core.get_option("SCF", "DFT_VV10_RHO_CUTOFF") or sys.float_info.min
     with as_validation_error():
         parameters = Parameters(

@@ -5,7 +5,8 @@ from typing import Any, NoReturn
 import numpy as np
 from psi4 import ValidationError, constants, core
 
-from .. import old_psi4, response, versions
+from .. import old_psi4, versions
+from ..response import refusals as response
 from ..system import grids, surroundings
 from . import options
 from .methods import Method

@@ -3,7 +3,7 @@
 import weakref
 from collections.abc import Callable, Sequence
 from itertools import groupby
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from psi4 import ConvergenceError, ValidationError, core
@@ -11,13 +11,11 @@ from psi4 import ConvergenceError, ValidationError, core
 from ..._scf import equations
 from ..._scf.hessian import Matrices, OrbitalHessian, Terms
 from ..._support.arrays import Floats
+from ..scf.jk import Psi4Jk
+from ..scf.job import Assembly
 from ..system.matrices import density_matrices, for_each_spin, over_functions, spins
 from . import environment, refusals
 from .rotations import Rotations, grouped, layout, orbitals_of
-
-if TYPE_CHECKING:
-    from ..scf.jk import Psi4Jk
-    from ..scf.job import Assembly
 
 _STEEPEST_FOR_NEWTON = 0.3  # As in Psi4.
 
@@ -25,7 +23,7 @@ _STEEPEST_FOR_NEWTON = 0.3  # As in Psi4.
 class ResponseHook:
     """It must be made while the options of the SCF are in force."""
 
-    def __init__(self, wavefunction: Any, assembly: "Assembly", jk: "Psi4Jk") -> None:
+    def __init__(self, wavefunction: Any, assembly: Assembly, jk: Psi4Jk) -> None:
         self._parts, self._budget, self._jk = assembly.parts, assembly.budget, jk
         self._wavefunction: Callable[[], Any] = weakref.ref(wavefunction)  # A cycle would keep Psi4's arrays alive.
         self._conditions = refusals.Conditions.now(assembly.job.method, wavefunction.molecule())

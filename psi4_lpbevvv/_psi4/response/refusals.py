@@ -9,12 +9,11 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from psi4 import ValidationError, core
-from psi4.driver.procrouting import dft
 from psi4.driver.procrouting.response import scf_response
 
 from .. import old_psi4, versions
 from ..gradients import analytic
-from ..jobs.methods import Method
+from ..jobs.methods import Method, superfunctional
 
 
 @dataclass(frozen=True)
@@ -122,12 +121,6 @@ class Conditions:
             yield f"it is not known to be right with INTEGRAL_PACKAGE {self.integral_package}", "Leave that unset."
         if self.combined_exchange:
             yield "WCOMBINE merges exchange matrices that are needed apart", "Set it to false."
-
-
-def superfunctional(method: Method, polarised: bool) -> Any:
-    """The semilocal part under the present options. It has no GRAC correction, which a kernel does not take."""
-    with method.semilocal() as functional:
-        return dft.build_superfunctional(functional, not polarised)[0]
 
 
 def check_scf(method: Method) -> None:

@@ -6,9 +6,9 @@ from typing import Any
 
 from psi4 import ValidationError, core
 
-from .. import response
 from ..gradients import analytic
 from ..jobs import methods, refusals
+from ..response import stability
 from ..system import ghosts
 from . import guess, host_potential
 from .hook import ScfHook, hook_of
@@ -21,7 +21,7 @@ def scf_helper(original: Callable[..., Any], name: Any, *args: Any, **kwargs: An
         guess.note_stored_orbitals(kwargs.get("molecule") or core.get_active_molecule())
     if not (methods.find(name) or methods.find(kwargs.get("dft_functional"))):
         return original(name, *args, **kwargs)
-    with ghosts.without_ecps(), response.scf_options():
+    with ghosts.without_ecps(), stability.following_allowed():
         wavefunction = original(name, *args, **kwargs)
     if kwargs.get("post_scf", True) or wavefunction.functional().is_c_hybrid():
         ScfHook.release_latest()  # The correlated step that follows budgets from all the memory.

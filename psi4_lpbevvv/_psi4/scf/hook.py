@@ -17,7 +17,8 @@ from ..._support.memory import return_freed_memory
 from .. import versions
 from ..gradients import analytic, parts
 from ..jobs import refusals
-from ..response import ResponseHook, stability, states
+from ..response import stability, states
+from ..response.hook import ResponseHook
 from ..system.matrices import density_matrices, for_both_spins, for_each_spin, spins
 from . import diis, guess, report
 from .host_potential import Added, HostPotential, KnownValues, WholePotential

@@ -7,7 +7,6 @@ from psi4 import core
 
 from ..._gaussians.shells import Basis
 from ..._grid.blocks import Grid
-from ..._grid.molecular import Layout
 from ..._nonlocal.model.parameters import Parameters
 from ..._nonlocal.plan import Request, ShortOfMemoryError
 from ..._nonlocal.summation import is_usual
@@ -54,7 +53,7 @@ class Psi4Job:
         self.reason_for_host = obstacle or "its grid cannot be rebuilt under these options"
         with self.stopwatch.stage("semilocal set-up"), serial_blas():
             self.layout = None if obstacle else grids.semilocal_layout(molecule, self.pool())
-            self.symmetry, self._coarse_layout = grids.symmetry_operations(molecule), grids.coarse_layout(molecule)
+            self.symmetry, self.coarse_layout = grids.symmetry_operations(molecule), grids.coarse_layout(molecule)
             self.functionals = semilocal.functionals(method, {spins, 2})
         self._hole = semilocal.exchange_of(method, spins) if method.has_laikovs_hole else None
 
@@ -66,9 +65,6 @@ class Psi4Job:
 
     def pool(self) -> ThreadPool:
         return ThreadPool(core.get_num_threads())
-
-    def coarse_layout(self) -> Layout:
-        return self._coarse_layout
 
     def host_grid(self) -> Grid:
         assert self.host is not None
@@ -85,9 +81,9 @@ class Psi4Job:
         return replace(found, warning=coarseness(self._tails, spheres))
 
     def fitting_basis(self) -> Basis:
-        found = bases.fitting_basis(self._orbital_basis.molecule(), self.settings.fitting_basis, self._tails)
-        self.fitting_basis_name = found.description
-        return found.basis
+        molecule, name = self._orbital_basis.molecule(), self.settings.fitting_basis
+        basis, self.fitting_basis_name = bases.fitting_basis(molecule, name, self._tails)
+        return basis
 
 
 class Assembly(NamedTuple):

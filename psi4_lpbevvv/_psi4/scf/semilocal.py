@@ -15,8 +15,7 @@ from ..._semilocal import hole, libxc
 from ..._semilocal.functional import GGA, LDA, META_GGA, Evaluator, SemilocalFunctional
 from ..._support.arrays import Floats
 from .. import old_psi4, versions
-from ..jobs.methods import Method
-from ..response.refusals import superfunctional
+from ..jobs.methods import Method, superfunctional
 
 # The values at which our quadrature is Psi4's. The other grid options go into the atomic grids, which Psi4 makes.
 _SAFE_VALUES: dict[str, Callable[[Any], bool]] = {

@@ -1,7 +1,6 @@
 """Psi4's orbital and auxiliary bases as plain data."""
 
 from contextlib import redirect_stdout
-from dataclasses import dataclass
 from functools import cache
 from io import StringIO
 from typing import Any
@@ -18,12 +17,6 @@ from ..._support.arrays import Floats
 from .. import old_psi4
 
 _KEY = "DF_BASIS_LPBEVVV"
-
-
-@dataclass(frozen=True)
-class FittingBasis:
-    basis: Basis
-    description: str
 
 
 def converted(basis: Any) -> Basis:
@@ -47,17 +40,17 @@ def lone_atom(number: int) -> Any:
     return core.Molecule.from_arrays(geom=[0.0, 0.0, 0.0], elez=[number], fix_symmetry="c1")
 
 
-def fitting_basis(molecule: Any, name: str, tails: Tails) -> FittingBasis:
-    """The named basis, or the default one, with diffuse shells added."""
+def fitting_basis(molecule: Any, name: str, tails: Tails) -> tuple[Basis, str]:
+    """The named basis, or the default one, with diffuse shells added, and its description."""
     numbers = atomic_numbers(molecule)
     if name:
         base = _loaded(molecule, name)
         atoms = [extended(shells, n, tails.get(n, 0.0)) for shells, n in zip(base.atoms, numbers, strict=True)]
-        return FittingBasis(Basis(base.centres, atoms, base.pure), f"{name.upper()} + DIFFUSE")
+        return Basis(base.centres, atoms, base.pure), f"{name.upper()} + DIFFUSE"
     basis = Basis(
         np.array(molecule.geometry()), [_default_shells(number, tails.get(number, 0.0)) for number in numbers]
     )
-    return FittingBasis(basis, f"TRIMMED {old_psi4.default_fitting_basis().upper()} + DIFFUSE")
+    return basis, f"TRIMMED {old_psi4.default_fitting_basis().upper()} + DIFFUSE"
 
 
 def coulomb_fit(orbital_basis: Any) -> CoulombFit:
