@@ -27,6 +27,8 @@ PLOT = Path(__file__).resolve().parent.parent / "docs" / "images" / "whole_job.p
 TRIPLE_ZETA = {"basis": "def2-tzvppd"}
 BEST_SETTINGS = {"dft_pruning_scheme": "robust", "dft_basis_tolerance": 1e-8}
 PSI4_SEMILOCAL_TIMERS = ("RV: Form V", "UV: Form V", "V: Grid", "Grad: XC")
+PSI4_JK_TIMERS = ("DFH: initialize()", "JK: JK", "Grad: JK")
+ANION = "-1 1\nC 0 0 0\nF 0 0 1.83\nF 0 0 -1.83\nH 1.07 0 0\nH -0.535 0.92665 0\nH -0.535 -0.92665 0"
 METHANE = "C 0 0 0\nH 0.63 0.63 0.62\nH -0.63 -0.63 0.63\nH -0.63 0.64 -0.63\nH 0.63 -0.63 -0.63"
 
 
@@ -39,9 +41,10 @@ class Job(NamedTuple):
 
 
 class Times(NamedTuple):
-    """Seconds for a whole job and for two of its parts."""
+    """Seconds for a whole job and for three of its parts."""
 
     whole: float
+    coulomb_and_exchange: float
     semilocal: float
     term: float
     iterations: int
@@ -59,6 +62,7 @@ def jobs() -> dict[str, Job]:
         "uks": Job(
             "water–hydroxyl, UKS, def2-TZVPPD, gradient", radical, TRIPLE_ZETA | {"reference": "uks"}, "gradient"
         ),
+        "anion": Job("[F–CH₃–F]⁻, 6-31+G*, gradient", ANION, {"basis": "6-31+g*"}, "gradient"),
         "large": Job("20 waters, def2-SVP, energy", water_drop(20)[0], {}),
     }
 
@@ -89,11 +93,13 @@ def run(job: Job, name: str, **arguments: object) -> Times:
     if name == job.method:
         stages = stopwatch_of(wavefunction)
         semilocal = sum(time for stage, time in stages.items() if stage.startswith("semilocal"))
-        term = sum(stages.values()) - semilocal
+        jk = sum(time for stage, time in stages.items() if stage.startswith("Coulomb"))
+        term = sum(stages.values()) - semilocal - jk
     else:
         term = timers.get("V: VV10", 0.0)
         semilocal = sum(timers.get(timer, 0.0) for timer in PSI4_SEMILOCAL_TIMERS) - term
-    return Times(seconds, semilocal, term, wavefunction.iteration_, wavefunction.energy())
+        jk = sum(timers.get(timer, 0.0) for timer in PSI4_JK_TIMERS)
+    return Times(seconds, jk, semilocal, term, wavefunction.iteration_, wavefunction.energy())
 
 
 def rows(names: list[str]) -> Iterator[tuple[str, ...]]:
@@ -105,8 +111,8 @@ def rows(names: list[str]) -> Iterator[tuple[str, ...]]:
             job.description,
             *(f"{times.whole:.3g} s" for times in (theirs, ours)),
             f"{ours.whole / theirs.whole:.2f}",
+            f"{theirs.coulomb_and_exchange:.3g} s, {ours.coulomb_and_exchange:.3g} s",
             f"{theirs.semilocal:.3g} s, {ours.semilocal:.3g} s",
-            f"{theirs.semilocal / ours.semilocal:.1f}",
             f"{ours.term:.2g} s",
             f"{theirs.iterations}, {ours.iterations}",
         )
@@ -159,7 +165,7 @@ if __name__ == "__main__":
     if unknown := set(chosen) - set(known):
         sys.exit(f"There is no job {', '.join(sorted(unknown))}. Choose among {', '.join(known)}.")
     start()
-    header = ("job", "Psi4, no term", "ours", "ratio", "semilocal part: Psi4, ours", "times faster", "our term")
+    header = ("job", "Psi4, no term", "ours", "ratio", "J and K: Psi4, ours", "semilocal: Psi4, ours", "our term")
     if names := [name for name in chosen if name in jobs()]:
         print_table("Whole jobs", (*header, "iterations: Psi4, ours"), rows(names))
     if "small" in chosen:

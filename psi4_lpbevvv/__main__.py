@@ -17,11 +17,12 @@ def _main() -> None:
     if folder is None:
         sys.exit("error: no folder can hold the compiled kernels. Set NUMBA_CACHE_DIR to one that you may write to.")
     jit.announcers.clear()
-    for name, step in _precompile.steps().items():
-        print(f"Compiling {name} ...", end="", flush=True)
-        start = perf_counter()
+    print("Compiling on all cores ...", end="", flush=True)
+    start, steps = perf_counter(), _precompile.steps()
+    _precompile.on_all_cores(list(dict.fromkeys((*_precompile.USUAL_STEPS, *steps))))
+    for step in steps.values():
         step()
-        print(f" {perf_counter() - start:.0f} s")
+    print(f" {perf_counter() - start:.0f} s")
     if kernel_cache.unsaved:
         sys.exit("\n  ".join(["error: these kernels could not be saved:", *kernel_cache.unsaved]))
     print(f"The kernels are under {folder}.")

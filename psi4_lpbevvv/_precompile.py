@@ -1,10 +1,16 @@
 """Compiling every kernel ahead of the first job, by running each kind of job on a toy molecule. It needs no host."""
 
-from collections.abc import Callable
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
 
+from ._exchange.fitted import Exchange, FittedIntegrals, Layout
+from ._exchange.gradient import gradient
 from ._gaussians.shells import Basis, Shell
 from ._grid.molecular import AtomicGrid, Frame, MolecularGrid
 from ._nonlocal.arrays import nonlocal_correlation
@@ -20,6 +26,7 @@ from ._semilocal import hole
 from ._semilocal.functional import META_GGA, SemilocalFunctional
 from ._semilocal.integral import EXACT, SemilocalIntegral
 from ._semilocal.kernel import Limits, SemilocalKernel
+from ._support.cache_folders import folders
 from ._support.stopwatch import Stopwatch
 from ._support.threads import ThreadPool
 
@@ -27,6 +34,14 @@ _CENTRES = np.array([[0.0, 0.0, 0.0], [0.3, 0.5, 2.0]])
 _BASIS = Basis(_CENTRES, [[Shell.primitive(0, 20.0), Shell.primitive(0, 0.5), Shell.primitive(1, 0.8)]] * 2)
 _MEMORY = 2**30
 _POINTS = 5000  # On each atom: enough to take the paths of a real grid.
+USUAL_STEPS = (
+    "density fitting",
+    "Coulomb and exchange",
+    "fmm, the other kernels",
+    "the semilocal part",
+    "direct sum, the other kernels",
+)
+"""Those of energies and gradients with default options."""
 
 
 class _ToyHost:
@@ -50,9 +65,24 @@ def steps() -> dict[str, Callable[[], None]]:
         "direct sum, separable kernels": partial(_molecule, "vvv", "direct"),
         "direct sum, the other kernels": partial(_molecule, "vv10", "direct"),
         "the semilocal part": _semilocal,
+        "Coulomb and exchange": _coulomb_and_exchange,
         "the fitted density": _fitted_density,
         "arrays and solids": _arrays,
     }
+
+
+def on_all_cores(names: Sequence[str] = USUAL_STEPS) -> None:
+    """Fill the cache from other processes, since Numba compiles on one thread. What they miss is compiled on use."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    program = f"import sys; from {__name__} import steps; steps()[sys.argv[1]]()"
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+
+    def run(name: str) -> None:
+        subprocess.run([sys.executable, "-c", program, name], env=environment, capture_output=True, check=False)
+
+    if cores > 1 and sys.executable and folders().writable:
+        with ThreadPoolExecutor(cores) as processes:
+            processes.map(run, names)
 
 
 def _plan(kernel: str, algorithm: str, fit: CoulombFit | None = None) -> Plan:
@@ -77,6 +107,14 @@ def _semilocal() -> None:
     part.gradient(matrices, None)
     occupied, limits = np.ones((_BASIS.size, 1, 1)), Limits(1e-9, 0.0, 0.0)
     SemilocalKernel(_BASIS, quadrature.grid, occupied, functional, limits, ThreadPool(1)).applied(occupied[:, None])
+
+
+def _coulomb_and_exchange() -> None:
+    layout, orbitals = Layout(_BASIS, _BASIS, Exchange(0.2, 0.8, 0.3), 0.0, 2), np.ones((_BASIS.size, 2))
+    layout.fits_into(_MEMORY, 1)
+    integrals = FittedIntegrals(layout, 1e-10, "", ThreadPool(1))
+    integrals.of_orbitals(orbitals)
+    gradient(integrals, [orbitals])
 
 
 def _fitted_density() -> None:

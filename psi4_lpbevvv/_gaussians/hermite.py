@@ -16,10 +16,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support.arrays import Floats, Ints
+from .._support.jit import inlined
 from .harmonics import Powers, angular_parts, lowered, monomials
 from .shells import HIGHEST_L, Basis, offsets
 
-DEGREES = 2 * HIGHEST_L + 2  # Two shells and one derivative.
+DEGREES = 3 * HIGHEST_L + 2  # Three shells and one derivative.
 X, Y, Z = DEGREES * DEGREES, DEGREES, 1
 
 
@@ -82,6 +83,20 @@ def recursion_steps() -> Ints:
             lowest = lowered(below, axis) if below[axis] else below
             steps.append((_code(index), axis, _code(below), _code(lowest), below[axis]))
     return np.array(steps, dtype=np.int64)
+
+
+@cache
+def ranks() -> Ints:
+    """For each code, the place of its index in recursion_steps()."""
+    out = np.zeros(DEGREES**3, dtype=np.int64)
+    out[recursion_steps()[:, 0]] = np.arange(len(recursion_steps()))
+    return out
+
+
+@inlined
+def count_up_to(degree: int) -> int:
+    """The number of indices with t + u + v ≤ degree."""
+    return (degree + 1) * (degree + 2) * (degree + 3) // 6
 
 
 def _code(index: Powers) -> int:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._gaussians.hermite import DEGREES, HermiteShells, X, Y, Z, hermite_shells, recursion_steps
+from .._gaussians.hermite import DEGREES, HermiteShells, X, Y, Z, count_up_to, hermite_shells, recursion_steps
 from .._gaussians.shells import Basis
 from .._support.arrays import Floats, Ints
 from .._support.jit import compiled, inlined
@@ -157,8 +157,7 @@ def _recur(base: Floats, degree: int, separation: Floats, steps: Ints, out: Floa
     gets R⁰, (code, operator).
     """
     for m in range(degree, -1, -1):
-        top = degree - m
-        for step in range((top + 1) * (top + 2) * (top + 3) // 6 - 1, 0, -1):
+        for step in range(count_up_to(degree - m) - 1, 0, -1):
             code, x, below, lowest, times = (
                 steps[step, 0],
                 separation[steps[step, 1]],

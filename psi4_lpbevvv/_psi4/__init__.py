@@ -11,6 +11,7 @@ old_psi4/     what only Psi4 1.3.2 needs
 
 from psi4 import core
 
+from .. import _precompile
 from .._support import jit
 from . import patches
 
@@ -21,4 +22,4 @@ def _announce_in_the_output(notice: str) -> None:
 
 
 patches.apply()
-jit.announcers.append(_announce_in_the_output)
+jit.announcers += [_announce_in_the_output, lambda _notice: _precompile.on_all_cores()]

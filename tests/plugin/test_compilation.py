@@ -16,6 +16,9 @@ for method, algorithm in [("lpbevvv", a) for a in ("df", "fmm", "direct")] + [("
     prepare("He", lpbevvv_algorithm=algorithm)
     psi4.properties(method, properties=["dipole_polarizabilities"])
 energy("lpbevvv", WATER, lpbevvv_density="fitted")
+gradient("lpbevvv", AMIDOGEN, scf_type="df")
+prepare(WATER, scf_type="df")
+psi4.properties("lpbevvv", properties=["dipole_polarizabilities"])
 """
 
 # It stops at the second compilation, which is too early to cost any time.
@@ -32,6 +35,7 @@ class Stop(event.Listener):
             os._exit(0)
 
 event.register("numba:compile", Stop())
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 psi4.core.set_output_file("first.out", False)
 energy("lpbevvv", "He")
 """

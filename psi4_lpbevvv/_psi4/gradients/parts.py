@@ -8,8 +8,10 @@ from psi4 import core
 
 from ..jobs import options
 from ..scf import report
-from ..scf.job import Assembly
+from ..scf.jk import Psi4Jk
+from ..scf.job import Assembly, Psi4Job
 from ..system.matrices import density_matrices
+from .pieces import all_but_two_electron
 
 _ADDED = "-D Gradient"
 
@@ -26,6 +28,19 @@ def own_parts(wavefunction: Any, assembly: Assembly) -> list[Any]:
         found[-1].symmetrize_gradient(wavefunction.molecule())
         report.print_gradient(part.name, stopwatch[stage], found[-1])
     return found
+
+
+def with_two_electron(wavefunction: Any, own: list[Any], jk: Psi4Jk, job: Psi4Job) -> Any:
+    """The whole gradient, if its two-electron part is ours."""
+    with job.stopwatch.stage(stage := "Coulomb and exchange gradient"):
+        two_electron = jk.gradient()
+    if two_electron is None:
+        return None
+    report.print_gradient("Coulomb and Exchange", job.stopwatch[stage], core.Matrix.from_array(two_electron))
+    total = two_electron + all_but_two_electron(wavefunction, job) + sum(part.np for part in own)
+    (total := core.Matrix.from_array(total, "Total Gradient")).symmetrize_gradient(wavefunction.molecule())
+    total.print_atom_vector()
+    return total
 
 
 def added_to_psi4s(wavefunction: Any, own: list[Any], psi4_gradient: Callable[[], Any], assembly: Assembly) -> Any:

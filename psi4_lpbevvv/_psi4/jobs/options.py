@@ -18,6 +18,7 @@ _DEFAULTS = {
     "LPBEVVV_ALGORITHM": "",
     "LPBEVVV_DENSITY": "exact",
     "LPBEVVV_SEMILOCAL": "plugin",
+    "LPBEVVV_JK": "plugin",
     "LPBEVVV_BETA": f"{Parameters.beta:g}",
     "LPBEVVV_ALPHA": f"{Parameters.alpha:g}",
     "LPBEVVV_FMM_TOLERANCE": f"{DEFAULT_TOLERANCE:g}",
@@ -40,6 +41,7 @@ class Settings:
     post_scf: bool
     fitted_density: bool
     own_semilocal: bool
+    own_jk: bool
 
 
 def cleaned(clean_options: Callable[[], None]) -> None:
@@ -180,7 +182,9 @@ def read(kernel: str, b: float, c: float) -> Settings:
         algorithm = _choice("LPBEVVV_ALGORITHM", ALGORITHMS)
         if algorithm:
             require_algorithm(algorithm, parameters)
-        own_semilocal = _choice("LPBEVVV_SEMILOCAL", ("plugin", "psi4")) != "psi4"
+        own_semilocal, own_jk = (
+            _choice(f"LPBEVVV_{part}", ("plugin", "psi4")) != "psi4" for part in ("SEMILOCAL", "JK")
+        )
         tolerance = require_tolerance("LPBEVVV_FMM_TOLERANCE", _number("LPBEVVV_FMM_TOLERANCE"))
     return Settings(
         parameters=parameters,
@@ -190,6 +194,7 @@ def read(kernel: str, b: float, c: float) -> Settings:
         post_scf=bool(core.get_option("SCF", "DFT_VV10_POSTSCF")),
         fitted_density=density_is_fitted(),
         own_semilocal=own_semilocal,
+        own_jk=own_jk,
     )
 
 

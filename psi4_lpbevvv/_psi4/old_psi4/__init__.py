@@ -82,6 +82,10 @@ def shows_components_of_functionals() -> bool:
     return hasattr(core.SuperFunctional, "x_functionals") and hasattr(core.Functional, "density_cutoff")
 
 
+def has_gradient_in_pieces() -> bool:
+    return hasattr(core.MintsHelper, "core_hamiltonian_grad") and hasattr(core.Wavefunction, "external_pot")
+
+
 def has_python_diis() -> bool:
     """Whether Psi4's DIIS is the Python class whose stored entries we know."""
     diis = getattr(sys.modules.get("psi4.driver.procrouting.diis"), "DIIS", None)

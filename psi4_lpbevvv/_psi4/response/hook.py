@@ -46,7 +46,7 @@ class ResponseHook:
 
     def require(self, what: refusals.Calculation) -> None:
         self._conditions.require(what)
-        if self._wavefunction().jk() is None:
+        if self._jk.held is None:
             cause = "Psi4 has dropped the integrals of this wavefunction"
             refusals.refuse(what, self._conditions.name, cause, "Set SAVE_JK before the SCF.")
 
@@ -155,7 +155,7 @@ class ResponseHook:
         self.require(what)
         subsets = orbitals_of(self._wavefunction()).subsets
         orbitals = [subset.coefficients.tobytes() for pair in subsets for subset in pair]
-        key = what, singlet, core.get_memory(), core.get_num_threads(), self._wavefunction().jk(), orbitals
+        key = what, singlet, core.get_memory(), core.get_num_threads(), self._jk.held, orbitals
         if not (self._latest and self._latest[0] == key):
             self._latest = key, self.hessian(what, "A + B", singlet)
         return self._latest[1]

@@ -21,9 +21,9 @@ from ..response import stability, states
 from ..response.hook import ResponseHook
 from ..system.matrices import density_matrices, for_both_spins, for_each_spin, spins
 from . import diis, guess, report
+from .fitted_jk import FittedJk
 from .host_potential import Added, HostPotential, KnownValues, WholePotential
 from .iterations import Psi4Iterations, allows_cheap_steps
-from .jk import Psi4Jk
 from .job import Assembly, assembled
 from .origin import Origin
 
@@ -57,7 +57,9 @@ class ScfHook:
         self.job.host = self._host = HostPotential(potential, origin.in_force) if potential else None
         self._shown_to_psi4: Any = None
         self._shown_to_scripts: WholePotential | None = None
-        self._jk = Psi4Jk(wavefunction, origin)
+        self._jk = FittedJk(wavefunction, origin, self.job)
+        self._two_electron: Floats | None = None  # 2J − K of each spin, if that is ours.
+        self._in_g: list[Any] = []  # Then all of G, with Psi4's quadrature.
         wavefunction._lpbevvv_hook = self
         for name, method in self._overrides().items():
             if hasattr(wavefunction, name):
@@ -79,10 +81,12 @@ class ScfHook:
             "openorbital_scf": lambda *_args, **_kwargs: refusals.refuse_orbital_optimizer(self.name),
         }
 
-    def release(self) -> None:
+    def release(self, with_integrals: bool = True) -> None:
         """Free the large arrays, since users keep wavefunctions. They are rebuilt if they are needed again."""
         for part in self.parts:
             part.release()
+        if with_integrals:
+            self._jk.release()
         if self._built:
             self._built = None
             return_freed_memory()
@@ -99,8 +103,10 @@ class ScfHook:
             if reason := self._gradient_obstacle or analytic.obstacle_in_wavefunction(self._psi4):
                 raise ValidationError(f"psi4_lpbevvv: {reason}. Call gradient(), which takes finite differences.")
             own = parts.own_parts(self._psi4, self._assembly)
-            self.release()
-            total = parts.added_to_psi4s(self._psi4, own, psi4_gradient, self._assembly)
+            self.release(with_integrals=False)
+            total = parts.with_two_electron(self._psi4, own, self._jk, self.job)
+            self._jk.release()
+            total = total or parts.added_to_psi4s(self._psi4, own, psi4_gradient, self._assembly)
         self.differentiated = True
         return total
 
@@ -137,7 +143,12 @@ class ScfHook:
             self._host.with_grid()
         core.set_memory_bytes(left, True)
         try:
-            with self._showing(self._host and self._host.as_it_is), guess.own_electrons(self._psi4), self._timed():
+            with (
+                self._showing(self._host and self._host.as_it_is),
+                guess.own_electrons(self._psi4),
+                self._timed(),
+                self._jk.initializing(),
+            ):
                 self._original("initialize")
         finally:
             core.set_memory_bytes(memory, True)
@@ -149,7 +160,8 @@ class ScfHook:
         if allows_cheap_steps(threshold):
             self._steps = Steps(self.parts, Psi4Iterations(self._psi4, threshold, self._assemble))
         try:
-            self._original("iterations", e_conv=e_conv, d_conv=d_conv)
+            with self._jk.iterating():
+                self._original("iterations", e_conv=e_conv, d_conv=d_conv)
         except SCFConvergenceError:
             diis.discard(self._psi4)
             self._require_our_steps(first)
@@ -169,7 +181,10 @@ class ScfHook:
 
     def _form_g(self) -> None:
         with self._timed():
-            self._original("form_G")
+            self._two_electron = self._jk.form_g(self._original)
+        self._in_g = [] if self._two_electron is None else for_both_spins(self._psi4, self._two_electron)
+        for matrix, potential in zip(self._in_g, for_each_spin(self._psi4, "V") if self._host else (), strict=False):
+            matrix.add(potential)
         self._calls["form_G"] += 1
         self._in_fock = self._take(self._steps.estimate(density_matrices(self._psi4)))
 
@@ -184,8 +199,9 @@ class ScfHook:
             self._add_to_v(self._in_fock, -1.0)
             self._in_fock = self._take(builds)
         self._original(self._form_name)
-        for matrix, potential in zip(for_each_spin(self._psi4, "F"), self._in_fock, strict=False):
-            matrix.add(potential)
+        for missing in (self._in_g, self._in_fock):
+            for matrix, potential in zip(for_each_spin(self._psi4, "F"), missing, strict=False):
+                matrix.add(potential)
 
     def _take(self, builds: Builds) -> list[Any]:
         """Count their energies from now on, and return their potentials, which are added to V."""
@@ -206,6 +222,9 @@ class ScfHook:
 
     def _compute_energy(self) -> float:
         total: float = self._original("compute_E")
+        if self._two_electron is not None:
+            self._psi4.set_energies("Two-Electron", 0.5 * np.vdot(density_matrices(self._psi4), self._two_electron))
+            total += self._psi4.get_energies("Two-Electron")
         if self._replaces_xc:  # Psi4's own quadrature may hold a script's density by now.
             total -= self._psi4.get_energies("XC")
             self._psi4.set_energies("XC", 0.0)
@@ -232,7 +251,7 @@ class ScfHook:
             self._energies[name] += energy
             for total in (name, "Total Energy"):
                 wavefunction.set_energies(total, wavefunction.get_energies(total) + energy)
-        report.record(wavefunction, self._assembly, reports)
+        report.record(wavefunction, self._assembly, reports, self._jk.description)
 
     def _electrons_on_grid(self) -> dict[str, float]:
         if self._electrons is None:

@@ -1,11 +1,14 @@
 """Psi4's JK as the source of Coulomb and exchange of one wavefunction."""
 
 import weakref
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from psi4 import core
 
 from ..._scf.part import Source
+from ..._support.arrays import Floats
 from ..._support.memory import MIB, return_freed_memory
 from ..response.refusals import Conditions
 from ..response.transitions import TransitionIntegrals
@@ -29,29 +32,60 @@ class Psi4Jk:
         basis, size = self._wavefunction().basisset(), self._wavefunction().get_basisset("DF_BASIS_SCF").nbf()
         return int(8 * size * (2 * size + basis.nbf() * basis.max_function_per_shell()))
 
+    @property
+    def held(self) -> Any:
+        """The JK that the wavefunction has. Psi4 drops it after the SCF, unless SAVE_JK is set."""
+        return type(self._wavefunction()).jk(self._wavefunction())
+
+    @property
+    def description(self) -> str:
+        return "PSI4"
+
+    def initializing(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def iterating(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def form_g(self, original: Callable[[str], None]) -> Floats | None:
+        """Call the wavefunction's `original` methods. Return 2J − K for each spin, if Psi4's G is left at zero."""
+        original("form_G")
+        return None
+
     def source(self, conditions: Conditions, symmetric: bool) -> Source:
         return TransitionIntegrals(self._wavefunction(), conditions, symmetric)
 
+    def gradient(self) -> Floats | None:
+        """That of the two-electron energy, unless it is left to Psi4."""
+
+    def release(self) -> None:
+        """Free what can be built again."""
+
     def keep_within(self, memory: float) -> None:
-        """Set the integrals up again in less memory, if they have more."""
-        if 8 * self._doubles <= memory or self._is_direct:
-            return
-        wavefunction, doubles = self._wavefunction(), int(memory / 8)
-        core.print_out(
-            f"\n  psi4_lpbevvv: to make room for the states, the integrals get {8 * doubles // MIB} MiB.\n\n"
-        )
+        if 8 * self._doubles > memory and not self._is_direct:
+            core.print_out(
+                f"\n  psi4_lpbevvv: to make room for the states, the integrals get {memory // MIB:.0f} MiB.\n\n"
+            )
+            self.set_up_again(int(memory / 8))
+
+    def set_up_again(self, doubles: int) -> None:
+        wavefunction = self._wavefunction()
         with self._origin.options_in_force():
             core.prepare_options_for_module("SCF")
-            auxiliary, long_range = wavefunction.get_basisset("DF_BASIS_SCF"), wavefunction.functional().is_x_lrc()
-            jk = core.JK.build(wavefunction.basisset(), aux=auxiliary, do_wK=long_range, memory=doubles)
+            jk = self._built(doubles)
             wavefunction.set_jk(jk)  # That frees the old integrals before the new ones are computed.
             return_freed_memory()
             type(wavefunction).initialize_jk(wavefunction, doubles, jk=jk)
         self._doubles = doubles
 
-    def initialize_jk(self, memory: int, *arguments: Any, **keywords: Any) -> None:
+    def _built(self, doubles: int) -> Any:
         wavefunction = self._wavefunction()
-        type(wavefunction).initialize_jk(wavefunction, memory, *arguments, **keywords)
+        auxiliary, long_range = wavefunction.get_basisset("DF_BASIS_SCF"), wavefunction.functional().is_x_lrc()
+        return core.JK.build(wavefunction.basisset(), aux=auxiliary, do_wK=long_range, memory=doubles)
+
+    def initialize_jk(self, memory: int, jk: Any = None) -> None:
+        wavefunction = self._wavefunction()
+        type(wavefunction).initialize_jk(wavefunction, memory, jk=jk)
         if memory == getattr(wavefunction, "memory_jk_", None):  # The call is from Psi4's SCF.
             self._doubles = memory
 

@@ -10,7 +10,7 @@ from ..._scf.part import Report
 from .job import Assembly
 
 
-def record(wavefunction: Any, assembly: Assembly, reports: list[Report]) -> None:
+def record(wavefunction: Any, assembly: Assembly, reports: list[Report], source: str) -> None:
     """Set the variables of the parts and of the orbitals, and print one block."""
     method, energies = assembly.job.method, {name: value for found in reports for name, value in found.energies.items()}
     for variables in (*(found.variables for found in reports), _orbital_variables(wavefunction)):
@@ -20,7 +20,11 @@ def record(wavefunction: Any, assembly: Assembly, reports: list[Report]) -> None
     settings: dict[str, object] = {"Plugin Version": __version__, "Method": method.name.upper()}
     for found in reversed(reports):
         settings |= found.settings
-    settings |= {"Memory [MiB]": assembly.budget.reserved // 2**20 + 1, "Threads": core.get_num_threads()}
+    settings |= {
+        "Coulomb and Exchange": source,
+        "Memory [MiB]": assembly.budget.reserved // 2**20 + 1,
+        "Threads": core.get_num_threads(),
+    }
     times = {name[0].upper() + name[1:]: seconds for name, seconds in assembly.job.stopwatch.items()}
     times["Total"] = sum(times.values())
     paragraphs = [

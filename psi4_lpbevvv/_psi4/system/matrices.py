@@ -52,3 +52,13 @@ def for_both_spins(wavefunction: Any, fock: Floats) -> list[Any]:
     """Psi4's matrix for each spin, from an array for each or one for all."""
     shape = len(spins(wavefunction)), *fock.shape[-2:]
     return [in_symmetry_blocks(wavefunction, matrix.copy()) for matrix in np.broadcast_to(fock, shape)]
+
+
+def occupied_orbitals(wavefunction: Any) -> list[Floats]:
+    """For each spin, (function, orbital). Those of a guess or of fractional occupations are not normalised."""
+    adapted, found = wavefunction.aotoso().nph, []
+    for spin in spins(wavefunction):
+        blocks = zip(adapted, getattr(wavefunction, f"C{spin}_subset")("SO", "OCC").nph, strict=True)
+        columns = [a @ c if len(adapted) > 1 else c for a, c in blocks if c.size]
+        found.append(np.hstack([np.zeros((wavefunction.basisset().nbf(), 0)), *columns]))
+    return found

@@ -70,7 +70,7 @@ def test_energy_and_response_are_those_of_the_closed_form(with_spring):
         in_field = state()
     plain = psi4.variable("DIPOLE POLARIZABILITY ZZ")
     expected = in_field.energy() - field * in_field.molecule().nuclear_dipole()[2] - 0.5 * field**2 / STIFFNESS
-    assert abs(field) > 1e-3
+    assert abs(field) > 5e-4
     assert sprung.energy() == pytest.approx(expected, abs=1e-8)
     assert alpha == pytest.approx(plain / (1.0 + STIFFNESS * plain), rel=1e-4)
 

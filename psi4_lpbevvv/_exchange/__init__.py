@@ -1,0 +1,1 @@
+"""Density-fitted Coulomb and exact exchange, and their gradient."""

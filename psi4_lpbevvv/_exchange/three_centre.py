@@ -1,0 +1,242 @@
+"""Three-centre integrals (μν|P) of erf(ωr)/r and of 1/r, and their derivatives, by McMurchie–Davidson recursion.
+
+Between Hermite Gaussians with the exponents p and q, a distance R apart, they are derivatives of
+
+    2π^(5/2) (pq)^(−3/2) √α F₀(αR²)        1/α = 1/p + 1/q + 1/ω²
+
+An *operator* is given by its 1/ω², which is zero for 1/r. Every inner loop runs over the lanes of fitting primitives.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._gaussians.hermite import DEGREES, X, Y, Z, count_up_to, ranks, recursion_steps
+from .._gaussians.shells import Basis
+from .._support.arrays import Floats, Ints, scratch
+from .._support.jit import compiled
+from .._support.simd import add_product, add_scaled, load, store, summed, zeros
+from . import boys
+from .boys import ARGUMENT, fill_boys
+from .lanes import LANES, VALUES, Lanes, in_lanes
+from .pairs import Pairs, expansion, primitive_pairs
+
+# Places in the work array. The first five hold a group's values.
+_X, _Y, _Z, _INVERSE, _WEIGHT, _RATIO, _BASE = range(boys.WORK, boys.WORK + 7 * LANES, LANES)
+
+
+class FittingSide(NamedTuple):
+    """The fitting basis, and the tables of the recursion."""
+
+    lanes: Lanes
+    boys: Floats
+    steps: Ints  # As recursion_steps(), but with the two lower indices by their rank.
+    ranks: Ints
+    most_hermite: int  # The highest degree of the fitting basis.
+
+    @classmethod
+    def of(cls, basis: Basis) -> "FittingSide":
+        steps = recursion_steps().copy()
+        steps[:, 2:4] = ranks()[steps[:, 2:4]]
+        return cls(in_lanes(basis), boys.taylor_table(), steps, ranks(), basis.highest_l)
+
+
+class Densities(NamedTuple):
+    """What multiplies each integral: values[operator, places[row], column], plus matrix[row] · vector[column] for 1/r.
+
+    The rows and the columns count from the first of a call.
+    """
+
+    values: Floats
+    places: Ints
+    matrix: Floats
+    vector: Floats
+
+
+@compiled
+def add_integrals(pairs: Pairs, start: int, stop: int, side: FittingSide, operators: Floats, out: Floats) -> None:
+    """Add the integrals of a range of pairs to `out`, (operator, row of that range, fitting function)."""
+    lanes, shells = side.lanes, pairs.shells
+    work, recurred, hermite, totals = _buffers(pairs, start, stop, side)
+    for pair in range(start, stop):
+        first, second = pairs.members[pair, 0], pairs.members[pair, 1]
+        products = primitive_pairs(shells, first, second, pairs.threshold)
+        coefficients = expansion(shells, first, second, products, side.ranks, 0)[0]
+        centres, degree = _product_centres(pairs, pair, products), shells.l[first] + shells.l[second]
+        _, rows, indices = coefficients.shape
+        for group in range(len(lanes.degree)):
+            columns = lanes.first_column[group + 1] - lanes.first_column[group]
+            for operator in range(len(operators)):
+                for place in range(0, rows * columns, LANES):
+                    store(totals, place, zeros(LANES))
+                for product in range(len(products)):
+                    _hermite_integrals(
+                        centres, product, operators[operator], degree, side, group, work, recurred, hermite
+                    )
+                    for row in range(rows):
+                        for column in range(0, columns, LANES):
+                            total = load(totals, row * columns + column, LANES)
+                            for index in range(indices):
+                                value = load(hermite, index * columns + column, LANES)
+                                total = add_scaled(
+                                    total, coefficients[product, np.uint64(row), np.uint64(index)], value
+                                )
+                            store(totals, row * columns + column, total)
+                for row in range(rows):
+                    target = np.uint64(pairs.first_row[pair] - pairs.first_row[start] + row)
+                    for column in range(columns):
+                        function = np.uint64(lanes.functions[np.uint64(lanes.first_column[group] + column)])
+                        out[operator, target, function] += totals[np.uint64(row * columns + column)]
+
+
+@compiled
+def add_gradient(
+    pairs: Pairs, span: tuple[int, int, int, int], side: FittingSide, operators: Floats, given: Densities, out: Floats
+) -> None:
+    """Add the derivative of Σ density · integral in the atoms to `out`, (atom, 3).
+
+    `span` is a range of pairs and a range of groups. A pair moves as a whole, which is the reverse of the fitting
+    function's move, and its two centres move against each other, which changes only its expansion.
+    """
+    (start, stop, first_group, last_group), lanes, shells = span, side.lanes, pairs.shells
+    work, recurred, hermite, densities = _buffers(pairs, start, stop, side)
+    on_lanes, values = np.zeros((last_group - first_group) * 3 * LANES), given.values.ravel()
+    for pair in range(start, stop):
+        first, second = pairs.members[pair, 0], pairs.members[pair, 1]
+        products = primitive_pairs(shells, first, second, pairs.threshold)
+        coefficients = expansion(shells, first, second, products, side.ranks, 3)
+        centres, degree = _product_centres(pairs, pair, products), shells.l[first] + shells.l[second]
+        _, _, rows, indices = coefficients.shape
+        by_coefficient, on_products = np.zeros(coefficients.shape[1:]), np.zeros((len(products), 3))
+        is_split = shells.atom[first] != shells.atom[second]
+        for group in range(first_group, last_group):
+            columns = lanes.first_column[group + 1] - lanes.first_column[group]
+            offset, own = lanes.first_column[group] - lanes.first_column[first_group], 3 * (group - first_group) * LANES
+            for operator in range(len(operators)):
+                for row in range(rows):
+                    at = pairs.first_row[pair] - pairs.first_row[start] + row
+                    source = (operator * given.values.shape[1] + given.places[at]) * given.values.shape[2] + offset
+                    factor = 0.0 if operators[operator] else given.matrix[at]
+                    for column in range(0, columns, LANES):
+                        value = add_scaled(
+                            load(values, source + column, LANES), factor, load(given.vector, offset + column, LANES)
+                        )
+                        store(
+                            densities, row * columns + column, add_scaled(zeros(LANES), 1.0 + (first != second), value)
+                        )
+                for product in range(len(products)):
+                    _hermite_integrals(
+                        centres, product, operators[operator], degree + 1, side, group, work, recurred, hermite
+                    )
+                    x, y, z = zeros(LANES), zeros(LANES), zeros(LANES)
+                    for index in range(indices):
+                        code = side.steps[index, 0]
+                        for column in range(0, columns, LANES):
+                            total = zeros(LANES)
+                            for row in range(rows):
+                                factor = coefficients[0, product, np.uint64(row), np.uint64(index)]
+                                total = add_scaled(total, factor, load(densities, row * columns + column, LANES))
+                            x = add_product(x, total, load(hermite, side.ranks[code + X] * columns + column, LANES))
+                            y = add_product(y, total, load(hermite, side.ranks[code + Y] * columns + column, LANES))
+                            z = add_product(z, total, load(hermite, side.ranks[code + Z] * columns + column, LANES))
+                        for row in range(rows if is_split else 0):
+                            total = zeros(LANES)
+                            for column in range(0, columns, LANES):
+                                value = load(hermite, index * columns + column, LANES)
+                                total = add_product(total, value, load(densities, row * columns + column, LANES))
+                            by_coefficient[product, np.uint64(row), np.uint64(index)] += summed(total)
+                    for axis, slope in enumerate((x, y, z)):
+                        on_products[product, axis] += summed(slope)
+                        store(
+                            on_lanes,
+                            own + axis * LANES,
+                            add_scaled(load(on_lanes, own + axis * LANES, LANES), -1.0, slope),
+                        )
+        for product in range(len(products)):
+            share = products[product, 0] / (products[product, 0] + products[product, 1])
+            for axis in range(3):
+                apart = 0.0
+                for row in range(rows):
+                    for index in range(indices):
+                        apart += by_coefficient[product, row, index] * coefficients[1 + axis, product, row, index]
+                out[shells.atom[first], axis] += share * on_products[product, axis] + apart
+                out[shells.atom[second], axis] += (1.0 - share) * on_products[product, axis] - apart
+    for place in range(len(on_lanes)):
+        out[lanes.atoms[first_group + place // (3 * LANES), place % LANES], place // LANES % 3] += on_lanes[place]
+
+
+@compiled
+def _buffers(pairs: Pairs, start: int, stop: int, side: FittingSide) -> tuple[Floats, Floats, Floats, Floats]:
+    """The work array, and room for R_tuv, (Hermite index, column) and (row, column), one derivative included."""
+    degree = rows = columns = 0
+    for pair in range(start, stop):
+        degree = max(degree, 1 + pairs.shells.l[pairs.members[pair, 0]] + pairs.shells.l[pairs.members[pair, 1]])
+        rows = max(rows, pairs.first_row[pair + 1] - pairs.first_row[pair])
+    for group in range(len(side.lanes.degree)):
+        columns = max(columns, side.lanes.first_column[group + 1] - side.lanes.first_column[group])
+    work, recurred = scratch(_BASE + DEGREES * LANES), scratch(count_up_to(degree + side.most_hermite) * LANES)
+    return work, recurred, scratch(count_up_to(degree) * columns), scratch(rows * columns)
+
+
+@compiled
+def _product_centres(pairs: Pairs, pair: int, products: Floats) -> Floats:
+    """x, y, z and 1/p of each product of primitives, (product, 4)."""
+    out, first, second = np.empty((len(products), 4)), pairs.members[pair, 0], pairs.members[pair, 1]
+    for k in range(len(products)):
+        out[k, 3] = 1.0 / (products[k, 0] + products[k, 1])
+        for axis in range(3):
+            start = pairs.shells.centres[first, axis]
+            out[k, axis] = start + products[k, 1] * out[k, 3] * (pairs.shells.centres[second, axis] - start)
+    return out
+
+
+@compiled
+def _hermite_integrals(
+    centres: Floats,
+    product: int,
+    operator: float,
+    degree: int,
+    side: FittingSide,
+    group: int,
+    work: Floats,
+    recurred: Floats,
+    out: Floats,
+) -> None:
+    """Those between one product's Hermite Gaussians up to a degree and a group, into `out`, (index, column), flat.
+
+    Rⁿ(t) = x Rⁿ⁺¹(t − 1) + (t − 1) Rⁿ⁺¹(t − 2) is done in place in `recurred`, from Rⁿ(0) = (−2α)ⁿ F_n.
+    """
+    lanes, steps, top = side.lanes, side.steps, degree + side.lanes.degree[group]
+    for row in range(VALUES):
+        store(work, _X + row * LANES, load(lanes.values, (group * VALUES + row) * LANES, LANES))
+    x, y, z, inverse = centres[product, 0], centres[product, 1], centres[product, 2], centres[product, 3] + operator
+    for k in range(LANES):
+        work[_X + k], work[_Y + k], work[_Z + k] = x - work[_X + k], y - work[_Y + k], z - work[_Z + k]
+        alpha = 1.0 / (inverse + work[_INVERSE + k])
+        work[ARGUMENT + k] = alpha * (work[_X + k] ** 2 + work[_Y + k] ** 2 + work[_Z + k] ** 2)
+        work[_WEIGHT + k], work[_RATIO + k] = work[_WEIGHT + k] * math.sqrt(alpha), -2.0 * alpha
+    fill_boys(top, side.boys, work, recurred)
+    weight = load(work, _WEIGHT, LANES)
+    for n in range(top + 1):
+        store(work, _BASE + n * LANES, add_product(zeros(LANES), weight, load(recurred, n * LANES, LANES)))
+        weight = add_product(zeros(LANES), weight, load(work, _RATIO, LANES))
+    for n in range(top, -1, -1):
+        for step in range(count_up_to(top - n) - 1, 0, -1):
+            at = np.uint64(step)
+            value = add_scaled(zeros(LANES), float(steps[at, 4]), load(recurred, steps[at, 3] * LANES, LANES))
+            below = load(recurred, steps[at, 2] * LANES, LANES)
+            store(recurred, step * LANES, add_product(value, load(work, _X + steps[at, 1] * LANES, LANES), below))
+        store(recurred, 0, load(work, _BASE + n * LANES, LANES))
+    width = (lanes.first_column[group + 1] - lanes.first_column[group]) // LANES
+    for function in range(width):
+        first, last = (
+            lanes.first_term[lanes.first_row[group] + function],
+            lanes.first_term[lanes.first_row[group] + function + 1],
+        )
+        for index in range(count_up_to(degree)):
+            total, code = zeros(LANES), steps[np.uint64(index), 0]
+            for term in range(np.uint64(first), np.uint64(last)):
+                place = side.ranks[np.uint64(code + lanes.codes[term])] * LANES
+                total = add_scaled(total, lanes.factors[term], load(recurred, place, LANES))
+            store(out, (index * width + function) * LANES, total)

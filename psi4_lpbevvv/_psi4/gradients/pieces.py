@@ -1,0 +1,34 @@
+"""Psi4's SCF gradient without its two-electron part, which `scfgrad` cannot leave out."""
+
+from typing import Any
+
+import numpy as np
+from psi4 import core
+
+from ..scf.job import Psi4Job
+from ..system.matrices import density_matrices, for_each_spin, spins
+
+
+def all_but_two_electron(wavefunction: Any, job: Psi4Job) -> Any:
+    """(atom, 3). The core Hamiltonian's has the ECPs and the field."""
+    core.prepare_options_for_module("SCF")
+    basis, molecule, integrals = (
+        wavefunction.basisset(),
+        wavefunction.molecule(),
+        core.MintsHelper(wavefunction.basisset()),
+    )
+    density, weighted = core.Matrix.from_array(density_matrices(wavefunction).sum(axis=0)), np.zeros(2 * [basis.nbf()])
+    for spin in spins(wavefunction):
+        orbitals, energies = (getattr(wavefunction, f"{name}{spin}_subset")("AO", "OCC") for name in ("C", "epsilon_"))
+        if orbitals.cols():
+            weighted += 2.0 / job.spins * (orbitals.np * energies.np) @ orbitals.np.T
+    total = np.array(molecule.nuclear_repulsion_energy_deriv1(wavefunction.get_dipole_field_strength()))
+    total += integrals.core_hamiltonian_grad(density).np - integrals.overlap_grad(core.Matrix.from_array(weighted)).np
+    if external := wavefunction.external_pot():
+        total += external.computePotentialGradients(basis, density).np
+    if job.host and not job.layout:
+        job.host.as_it_is.set_D(for_each_spin(wavefunction, "D"))
+        total += job.host.as_it_is.compute_gradient().np
+    if wavefunction.has_variable("-D Gradient"):
+        total += wavefunction.variable("-D Gradient").np
+    return total
