@@ -12,7 +12,7 @@ dependencies:
   - python>=3.10
   - psi4>=1.11
   - numba>=0.61
-  - numpy>=1.22
+  - numpy>=1.24
   - qcelemental
   - qcengine
   - scipy>=1.15

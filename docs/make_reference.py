@@ -28,7 +28,7 @@ def _module(name: str) -> Iterator[str]:
     nodes = list(tree.body)
     for node in tree.body:
         if isinstance(node, ast.ImportFrom) and node.level == 1 and node.module:
-            nodes += ast.parse((folder / f"{node.module}.py").read_text()).body
+            nodes += ast.parse((folder / f"{node.module.replace('.', '/')}.py").read_text()).body
     definitions = {node.name: node for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
     (listed,) = (n.value for n in tree.body if isinstance(n, ast.Assign) and ast.unparse(n.targets[0]) == "__all__")
     yield f"## `{name}`\n\n```text\n{ast.get_docstring(tree)}\n```\n"

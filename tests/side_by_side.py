@@ -135,13 +135,13 @@ _FACTORS = {
         "GRAC": Setting({"dft_grac_shift": 0.1}, analytic=False),
     },
     "environment": {
-        "PCM": Setting({"pcm": True}, _C1, _with_pcm, analytic=False, available=psi4.addons("pcmsolver")),
-        "ddx": Setting(_DDX, _C1, analytic=False, available=bool(find_spec("pyddx"))),
+        "PCM": Setting({"pcm": True}, _C1, _with_pcm, available=psi4.addons("pcmsolver")),
+        "ddx": Setting(_DDX, _C1, available=bool(find_spec("pyddx"))),
         "PE": Setting({"pe": True}, _C1, _with_polarisable_site, analytic=False, available=bool(find_spec("cppe"))),
     },
     "relativity": {
-        "X2C": Setting({"relativistic": "x2c"}, analytic=False),
-        "X2C in another basis": Setting({"relativistic": "x2c", "basis_relativistic": "cc-pvdz-decon"}, analytic=False),
+        "X2C": Setting({"relativistic": "x2c"}),
+        "X2C in another basis": Setting({"relativistic": "x2c", "basis_relativistic": "cc-pvdz-decon"}),
         "DKH": Setting({"relativistic": "dkh"}, analytic=False, available=psi4.addons("dkh")),
     },
     "grid": {

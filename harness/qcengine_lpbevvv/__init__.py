@@ -13,6 +13,7 @@ any Psi4 option                      as in Psi4; ``scf__maxiter`` sets it for on
 ``lpbevvv_fmm_tolerance``            the accuracy asked of ``fmm``
 ``df_basis_lpbevvv``                 the fitting basis of ``df``
 ``lpbevvv_semilocal``                ``plugin`` or ``psi4``: who integrates the semilocal part
+``lpbevvv_jk``                       ``plugin`` or ``psi4``: who builds fitted Coulomb and exchange
 ``function_kwargs``                  arguments of Psi4's driver, such as ``dft_functional`` and ``dertype``
 ``molecule_fields``                  ``fix_symmetry`` and ``atom_labels``, in the place of the molecule's own
 ===================================  ==================================================================
@@ -25,7 +26,7 @@ any Psi4 option                      as in Psi4; ``scf__maxiter`` sets it for on
 ...     "keywords": {"scf_type": "pk"},
 ... }
 >>> round(qcengine.compute(job, "lpbevvv").return_result, 4)
--0.5004
+-0.5011
 """
 
 # qcengine_lpbevvv.pth runs this file at every start of Python, so it must import nothing that takes time.

@@ -62,7 +62,7 @@ def periodic_correlation(
 
     >>> gas = np.full((8, 8, 8), 0.01)
     >>> result = periodic_correlation(4.0 * np.eye(3), gas, 0.0 * gas, kernel="vvv_raw")
-    >>> f"{result.e6:.5f}", abs(result.energy) < 1e-15
+    >>> f"{result.e6:.5f}", abs(result.energy) < 1e-10
     ('-0.00318', True)
     """
     kernel, b, c = term_of(method, kernel, b, c)

@@ -12,6 +12,7 @@ On our own wavefunctions only:
 - the steps of the SCF, `V_potential` and `c1_deep_copy`, to add our parts (`scf/hook.py`);
 - the products, the CPHF solver and the step of SOSCF, because Psi4's lack our parts (`response/hook.py`);
 - `initialize_jk` and `set_jk`, to share the memory between the integrals and excited states (`scf/jk.py`);
+- `jk`, which holds no integrals while ours are in use (`scf/fitted_jk.py`);
 - the grid of the VBase, which is emptied while we integrate (`scf/host_potential.py`);
 - the entries of DIIS, which are corrected after an exact build (`scf/diis.py`).
 
@@ -20,6 +21,8 @@ For the length of one of our jobs:
 - `BasisSet.construct_from_pydict`, which would leave a ghost its ECP (`system/ghosts.py`);
 - `build_superfunctional`, to switch Psi4's VV10 off before the wavefunction is made (`jobs/methods.py`);
 - `timer_on` and `timer_off`, to stop the timers that a failed job leaves running (`jobs/cleanup.py`);
+- `_build_jk`, so that Psi4 shares out its memory by the size of our tensors (`scf/fitted_jk.py`);
+- `gradient` and `AtomicComputer.compute`, to count steps on a terminal (`jobs/progress.py`);
 - TDDFT's two solvers and their guess, since ours can take cheap products (`response/excitations.py`);
 - on Psi4 1.3.2, Libxc's default range separation, which that version cannot set (`old_psi4/libxc.py`).
 """
@@ -34,6 +37,7 @@ from psi4 import core, driver
 from psi4.driver import frac, wrapper_database
 from psi4.driver.procrouting import dft, proc
 
+from .gradients import differences
 from .jobs import drivers, options, procedures
 from .response import excitations, stability
 from .scf import entry_points
@@ -57,6 +61,7 @@ _DRIVERS = {
     wrapper_database: ("database",),
     frac: ("frac_traverse", "frac_nuke", "ip_fitting"),
 }
+_DIFFERENCES = getattr(_driver("driver_findif"), "FiniteDifferenceComputer", None)
 _WRAPPED = (
     # A job of ours keeps its molecule in the frame of external charges, and leaves nothing behind if it fails.
     *(_Wrapped(module, name, drivers.whole_job) for module, names in _DRIVERS.items() for name in names),
@@ -77,6 +82,12 @@ _WRAPPED = (
     _Wrapped(core, "clean_options", options.cleaned),
     # It drops dft_functional in an extrapolation, and ref_wfn in finite differences.
     _Wrapped(_driver("task_planner"), "task_planner", drivers.planned),
+    # It would take displaced SCFs for a solvent or for relativity.
+    _Wrapped(_driver("task_planner"), "negotiate_derivative_type", drivers.negotiated),
+    # Displaced SCFs start from the reference, whose orbitals are returned. A step in their energies is refused.
+    _Wrapped(_DIFFERENCES, "compute", differences.compute),
+    _Wrapped(_DIFFERENCES, "get_results", differences.checked_results),
+    _Wrapped(_DIFFERENCES, "get_psi_results", differences.with_orbitals),
     # tdscf(wavefunction) passes none of our procedures. It needs our refusals in the place of Psi4's, and our solver.
     _Wrapped(_driver("procrouting.response.scf_response"), "_validate_tdscf", excitations.validate),
     _Wrapped(_driver("procrouting.response.scf_response"), "_solve_loop", excitations.solve_loop),

@@ -172,7 +172,7 @@ def test_independent_references(name):
         "lpbevvv_algorithm": "direct",
     }
     driver = "gradient" if case["with_gradient"] else "energy"
-    method = {"vvv": "lpbevvv", "vv10": "lpbevv"}[case["kernel"]]
+    method = {"vvv": "lpbevvv-hjs", "vv10": "lpbevv-hjs"}[case["kernel"]]
     molecule = qcelemental.models.v2.Molecule.from_data(geometry(case))
     result = compute(job(molecule, driver, method, case["basis"], keywords, version=2))
     assert result.properties.return_energy == pytest.approx(case["energy"], abs=2e-6)

@@ -14,7 +14,7 @@ from typing import Any
 from psi4 import ValidationError, core
 from psi4.driver.procrouting import proc
 
-from .. import versions
+from .. import old_psi4, versions
 from ..jobs import options
 from ..jobs.methods import Method
 
@@ -51,7 +51,8 @@ _SAFE_OPTIONS = _any_of(
 _SAFE_VALUES: dict[str, Callable[[Any], bool]] = {
     "SCF_TYPE": lambda kind: kind in ("DF", "MEM_DF", "DISK_DF", "PK", "DIRECT", "OUT_OF_CORE"),
     "INTEGRAL_PACKAGE": lambda package: package in ("LIBINT", "LIBINT2"),
-    "RELATIVISTIC": lambda hamiltonian: hamiltonian == "NO",
+    "RELATIVISTIC": lambda hamiltonian: hamiltonian == "NO" or (hamiltonian in ("X2C", "DKH") and _displaces_terms()),
+    **dict.fromkeys(("PCM", "DDX"), lambda is_on: not is_on or _displaces_terms()),
     "PERTURB_WITH": lambda field: field == "DIPOLE" or not core.get_option("SCF", "PERTURB_H"),
     "INTS_TOLERANCE": lambda threshold: threshold <= 1e-8,
     "DF_FITTING_CONDITION": lambda threshold: threshold <= 1e-10,
@@ -59,7 +60,7 @@ _SAFE_VALUES: dict[str, Callable[[Any], bool]] = {
     # With P_SLATER it is off by 1e-4 for HCl, however fine the grid.
     "DFT_PRUNING_SCHEME": lambda scheme: scheme in ("NONE", "FLAT", "ROBUST", "TREUTLER"),
     **dict.fromkeys(("FRAC_START", "DFT_GRAC_SHIFT", "DFT_VV10_POSTSCF", "SAVE_UHF_NOS", "WCOMBINE"), operator.not_),
-    **dict.fromkeys(("PCM", "DDX", "PE", "ONEPOT_GRID_READ", "BRIANQC_ENABLE", "USE_CUEST"), operator.not_),
+    **dict.fromkeys(("PE", "ONEPOT_GRID_READ", "BRIANQC_ENABLE", "USE_CUEST"), operator.not_),
 }
 
 # What Psi4's drivers take for themselves and pass on, and what its SCF takes without a change of Hamiltonian.
@@ -136,6 +137,10 @@ def obstacle_in_wavefunction(wavefunction: Any) -> str | None:
     if wavefunction.nmo() < wavefunction.nso() and threshold > 1e-7:
         return f"the analytic gradient ignores that S_TOLERANCE {threshold:g} has removed basis functions"
     return None
+
+
+def _displaces_terms() -> bool:
+    return old_psi4.has_gradient_in_pieces()
 
 
 def _grid_is_fixed_and_coarse() -> bool:

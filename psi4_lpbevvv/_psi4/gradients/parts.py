@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 from psi4 import core
@@ -11,6 +12,7 @@ from ..scf import report
 from ..scf.jk import Psi4Jk
 from ..scf.job import Assembly, Psi4Job
 from ..system.matrices import density_matrices
+from . import displaced_terms
 from .pieces import all_but_two_electron
 
 _ADDED = "-D Gradient"
@@ -18,15 +20,16 @@ _ADDED = "-D Gradient"
 
 def own_parts(wavefunction: Any, assembly: Assembly) -> list[Any]:
     matrices, stopwatch, found = density_matrices(wavefunction), assembly.job.stopwatch, []
-    for part in reversed(assembly.parts):
-        with stopwatch.stage(stage := f"{part.name.lower()} gradient"):
-            gradient = part.gradient(matrices)
+    ways = {part.name: partial(part.gradient, matrices) for part in reversed(assembly.parts)}
+    for name, compute in (ways | displaced_terms.gradients(wavefunction)).items():
+        with stopwatch.stage(stage := f"{name.lower()} gradient"):
+            gradient = compute()
         if gradient is None:
             del stopwatch[stage]
             continue
-        found.append(core.Matrix.from_array(gradient, f"{part.name} Gradient"))
+        found.append(core.Matrix.from_array(gradient, f"{name} Gradient"))
         found[-1].symmetrize_gradient(wavefunction.molecule())
-        report.print_gradient(part.name, stopwatch[stage], found[-1])
+        report.print_gradient(name, stopwatch[stage], found[-1])
     return found
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from psi4 import core
 
 from ..scf.job import Psi4Job
-from ..system.matrices import density_matrices, for_each_spin, spins
+from ..system.matrices import density_matrices, energy_weighted_density, for_each_spin
 
 
 def all_but_two_electron(wavefunction: Any, job: Psi4Job) -> Any:
@@ -17,13 +17,10 @@ def all_but_two_electron(wavefunction: Any, job: Psi4Job) -> Any:
         wavefunction.molecule(),
         core.MintsHelper(wavefunction.basisset()),
     )
-    density, weighted = core.Matrix.from_array(density_matrices(wavefunction).sum(axis=0)), np.zeros(2 * [basis.nbf()])
-    for spin in spins(wavefunction):
-        orbitals, energies = (getattr(wavefunction, f"{name}{spin}_subset")("AO", "OCC") for name in ("C", "epsilon_"))
-        if orbitals.cols():
-            weighted += 2.0 / job.spins * (orbitals.np * energies.np) @ orbitals.np.T
+    density = core.Matrix.from_array(density_matrices(wavefunction).sum(axis=0))
+    weighted = core.Matrix.from_array(energy_weighted_density(wavefunction))
     total = np.array(molecule.nuclear_repulsion_energy_deriv1(wavefunction.get_dipole_field_strength()))
-    total += integrals.core_hamiltonian_grad(density).np - integrals.overlap_grad(core.Matrix.from_array(weighted)).np
+    total += integrals.core_hamiltonian_grad(density).np - integrals.overlap_grad(weighted).np
     if external := wavefunction.external_pot():
         total += external.computePotentialGradients(basis, density).np
     if job.host and not job.layout:

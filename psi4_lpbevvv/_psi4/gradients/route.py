@@ -1,6 +1,7 @@
 """The way to a gradient: analytic, by finite differences, or from the job that made a given wavefunction."""
 
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import psi4
@@ -47,6 +48,12 @@ def gradient(
     wavefunction = procedure(name, ref_wfn=wavefunction, **kwargs)
     if not getattr(hook_of(wavefunction), "differentiated", False):
         raise versions.unsupported("its gradient did not call the plugin")
+    is_solvated = core.get_option("SCF", "PCM") or versions.option("SCF", "DDX", False)
+    if is_solvated and not given and not core.get_option("SCF", "PERTURB_H"):
+        # Psi4 has run in C1, and the cavity's noise would pull an optimisation out of the molecule's point group.
+        (total := wavefunction.gradient()).symmetrize_gradient(kwargs["molecule"])
+        for store, variable in product((core, wavefunction), ("SCF TOTAL GRADIENT", "DFT TOTAL GRADIENT")):
+            store.set_variable(variable, total)
     return wavefunction
 
 

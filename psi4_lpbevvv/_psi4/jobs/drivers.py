@@ -1,15 +1,21 @@
 """Psi4's drivers, and its planning of jobs with several steps, which loses some of their arguments without a word."""
 
 import re
+import sys
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from typing import Any
 
 from psi4 import ValidationError, core
+from psi4.driver import p4util
 
+from ..patching import replaced
 from ..scf.hook import hook_of
 from ..system import surroundings
+from ..system.symmetry_number import warn_of_lost_symmetry
 from . import methods, refusals
 from .cleanup import cleanup_after_failure
+from .progress import Progress
 
 _ARGUMENTS = "function_kwargs"  # Among the keywords of a step.
 
@@ -17,8 +23,10 @@ _ARGUMENTS = "function_kwargs"  # Among the keywords of a step.
 def whole_job(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     """In the place of energy(), optimize(), database() and the like."""
     arguments = {key.lower(): value for key, value in kwargs.items()}
-    if not _may_be_ours([*args, *arguments.values()]):
-        return original(*args, **kwargs)
+    if not may_be_ours([*args, *arguments.values()]):
+        # A function that builds a functional may take one of ours, which is refused only once it has been called.
+        with cleanup_after_failure() if callable(arguments.get("dft_functional")) else nullcontext():
+            return original(*args, **kwargs)
     with surroundings.extern_as_argument(arguments) as arguments, cleanup_after_failure():
         if surroundings.are_present(arguments) and original.__name__ != "database":
             molecule = arguments.get("molecule") or core.get_active_molecule()
@@ -27,19 +35,29 @@ def whole_job(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
                 molecule = molecule.clone()
             surroundings.hold_in_frame(molecule, geometry)
             arguments["molecule"] = molecule
-        return original(*args, **arguments)
+        if original.__name__ == "optimize":
+            driver = sys.modules[original.__module__]
+            with (
+                Progress("optimisation step") as progress,
+                replaced(driver, "gradient", progress.counting(driver.gradient)),
+            ):
+                return original(*args, **arguments)
+        result = original(*args, **arguments)
+    if original.__name__ == "frequency":
+        warn_of_lost_symmetry(arguments.get("molecule") or core.get_active_molecule())
+    return result
 
 
-def _may_be_ours(value: Any) -> bool:
+def may_be_ours(value: Any) -> bool:
     """Whether some argument names one of our methods, perhaps within a composite one or as a dictionary."""
     if isinstance(value, str):
         names = (name.removeprefix("td-") for name in re.split(r"[/+:\s]", value.lower()))
         is_sapt = "sapt" in value.lower() and methods.find(core.get_option("SAPT", "SAPT_DFT_FUNCTIONAL"))
         return bool(is_sapt or methods.INCOMPLETE in value or any(map(methods.find, names)))
     if isinstance(value, dict):
-        return bool(methods.find(value)) or _may_be_ours(list(value.values()))
+        return bool(methods.find(value)) or may_be_ours(list(value.values()))
     if isinstance(value, list | tuple):
-        return any(map(_may_be_ours, value))
+        return any(map(may_be_ours, value))
     return False
 
 
@@ -55,7 +73,7 @@ def planned(original: Callable[..., Any], driver: str, name: str, molecule: Any,
     if method is None:
         return original(driver, name, molecule, **kwargs)
     plan = original(driver, name, molecule, **kwargs)
-    for step in _single_steps(plan):
+    for step in single_steps(plan):
         if step.method.lower() not in ("scf", "td-scf") and "dft_functional" not in step.keywords.get(_ARGUMENTS, ()):
             raise ValidationError(
                 f"psi4_lpbevvv: Psi4 would drop dft_functional in the step {step.method} of {name!r}. Use it with the "
@@ -65,8 +83,19 @@ def planned(original: Callable[..., Any], driver: str, name: str, molecule: Any,
     return plan
 
 
-def _single_steps(plan: Any) -> Iterator[Any]:
+def negotiated(original: Callable[..., Any], target: Any, names: Any, *args: Any, **kwargs: Any) -> Any:
+    """Psi4 rules out an analytic gradient with PCM or relativity before it asks the method. Ours decide themselves."""
+    if not all(map(methods.find, names if isinstance(names, list) else [names])):
+        return original(target, names, *args, **kwargs)
+    with p4util.OptionsStateCM(["PCM"]), p4util.OptionsStateCM(["RELATIVISTIC"]):
+        core.set_global_option("PCM", False)
+        if core.get_global_option("RELATIVISTIC") in ("X2C", "DKH"):
+            core.set_global_option("RELATIVISTIC", "NO")
+        return original(target, names, *args, **kwargs)
+
+
+def single_steps(plan: Any) -> Iterator[Any]:
     """Those within a plan. A plan of one step has none, and passes its arguments on directly."""
     tasks = getattr(plan, "task_list", ())
     for task in tasks.values() if isinstance(tasks, dict) else tasks:
-        yield from _single_steps(task) if hasattr(task, "task_list") else (task,)
+        yield from single_steps(task) if hasattr(task, "task_list") else (task,)

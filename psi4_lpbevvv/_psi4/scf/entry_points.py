@@ -10,7 +10,7 @@ from ..gradients import analytic
 from ..jobs import methods, refusals
 from ..response import stability
 from ..system import ghosts
-from . import guess, host_potential
+from . import guess, host_potential, warm_start
 from .hook import ScfHook, hook_of
 from .job import assembled
 from .origin import Origin
@@ -23,6 +23,7 @@ def scf_helper(original: Callable[..., Any], name: Any, *args: Any, **kwargs: An
         return original(name, *args, **kwargs)
     with ghosts.without_ecps(), stability.following_allowed():
         wavefunction = original(name, *args, **kwargs)
+    warm_start.remember(wavefunction)
     if kwargs.get("post_scf", True) or wavefunction.functional().is_c_hybrid():
         ScfHook.release_latest()  # The correlated step that follows budgets from all the memory.
     return wavefunction
@@ -45,7 +46,7 @@ def wavefunction_factory(original: Callable[..., Any], name: Any, ref_wfn: Any, 
             stack.enter_context(host_potential.built_without_grid(layout))
         wavefunction = original(functional, ref_wfn, reference, **kwargs)
     methods.mark_as_incomplete(wavefunction.functional(), method)
-    ScfHook(wavefunction, assembly, origin, obstacle)
+    ScfHook(wavefunction, assembly, origin, obstacle).is_warm = warm_start.give_guess(wavefunction, kwargs)
     if layout and assembly.job.host:
         assembly.job.host.empty()
     return wavefunction

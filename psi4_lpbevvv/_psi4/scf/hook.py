@@ -16,7 +16,7 @@ from ..._support.arrays import Floats
 from ..._support.memory import return_freed_memory
 from .. import versions
 from ..gradients import analytic, parts
-from ..jobs import refusals
+from ..jobs import options, refusals
 from ..response import stability, states
 from ..response.hook import ResponseHook
 from ..system.matrices import density_matrices, for_both_spins, for_each_spin, spins
@@ -39,6 +39,8 @@ class ScfHook:
     """
 
     _latest: ClassVar["weakref.ref[ScfHook] | None"] = None
+    is_warm = False
+    """Whether the guess is already in the state that GUESS_MIX leads to."""
 
     def __init__(self, wavefunction: Any, assembly: Assembly, origin: Origin, gradient_obstacle: str | None) -> None:
         """`gradient_obstacle` says why the options of this SCF allow no analytic gradient, if they do not."""
@@ -160,7 +162,7 @@ class ScfHook:
         if allows_cheap_steps(threshold):
             self._steps = Steps(self.parts, Psi4Iterations(self._psi4, threshold, self._assemble))
         try:
-            with self._jk.iterating():
+            with self._jk.iterating(), options.all_overridden({"GUESS_MIX": False} if self.is_warm else {}):
                 self._original("iterations", e_conv=e_conv, d_conv=d_conv)
         except SCFConvergenceError:
             diis.discard(self._psi4)

@@ -30,7 +30,7 @@ _EMPTY_GRID = {**_SIZING_GRID, "DFT_WEIGHTS_TOLERANCE": 1e300}
 @contextmanager
 def built_without_grid(real_grid: Layout) -> Iterator[None]:
     """A wavefunction that is made within this gets a grid of no cost, which must then be emptied."""
-    with options.all_overridden(_SIZING_GRID), _showing(real_grid):
+    with _showing(real_grid), options.all_overridden(_SIZING_GRID):
         yield
 
 

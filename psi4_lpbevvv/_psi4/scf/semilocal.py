@@ -61,13 +61,13 @@ def exchange_of(method: Method, spins: int) -> SemilocalFunctional:
 
 
 def _in_psi4(functional: Any, spins: int) -> SemilocalFunctional:
-    through_psi4 = _through_psi4(functional, spins)
     if not old_psi4.shows_components_of_functionals():
-        return through_psi4
+        return _through_psi4(functional, _family(functional), spins)
     components = [
         libxc.Component(found.name(), _family(found), found.alpha(), found.omega(), found.density_cutoff())
         for found in (*functional.x_functionals(), *functional.c_functionals())
     ]
+    through_psi4 = _through_psi4(functional, max(found.family for found in components), spins)
     return libxc.direct(through_psi4, ctypes.CDLL(core.__file__), components)  # Psi4's symbols include its Libxc's.
 
 
@@ -75,8 +75,7 @@ def _family(functional: Any) -> int:
     return META_GGA if functional.is_meta() else GGA if functional.is_gga() else LDA
 
 
-def _through_psi4(functional: Any, spins: int) -> SemilocalFunctional:
-    family = _family(functional)
+def _through_psi4(functional: Any, family: int, spins: int) -> SemilocalFunctional:
     rows = {name: row for row, (name, needs) in enumerate(_VARIABLES[spins].items()) if needs <= family}
     lock = threading.Lock()  # For a Psi4 whose threads must share one functional, and with it the arrays of results.
 

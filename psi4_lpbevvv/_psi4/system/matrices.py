@@ -62,3 +62,13 @@ def occupied_orbitals(wavefunction: Any) -> list[Floats]:
         columns = [a @ c if len(adapted) > 1 else c for a, c in blocks if c.size]
         found.append(np.hstack([np.zeros((wavefunction.basisset().nbf(), 0)), *columns]))
     return found
+
+
+def energy_weighted_density(wavefunction: Any) -> Floats:
+    """W = Σ ε ψψᵀ over both spins."""
+    out = np.zeros(2 * [wavefunction.basisset().nbf()])
+    for spin in "ab":
+        orbitals, energies = (getattr(wavefunction, f"{name}{spin}_subset")("AO", "OCC") for name in ("C", "epsilon_"))
+        if orbitals.cols():
+            out += (orbitals.np * energies.np) @ orbitals.np.T
+    return out

@@ -33,10 +33,11 @@ def term(algorithm, kernel, centres=CENTRES, on_grid=False, fitting=FITTING, mem
     else:
         summation = direct_sum(parameters, grid.grid.points, POOL)
     quadrature = Quadrature(grid.grid, grid.nuclear_forces, on_grid, "", grid.nominal_size)
+    unrounded = ACCURACY._replace(of_elements=0.0)  # Differences would magnify the rounding of small elements.
     basis = basis or Basis(centres, [SHELLS] * len(centres))
     return NonlocalTerm(
         parameters,
-        Sampling(basis, quadrature, BasisQuadrature(basis, grid.grid, ACCURACY, POOL)),
+        Sampling(basis, quadrature, BasisQuadrature(basis, grid.grid, unrounded, POOL)),
         summation,
         POOL,
         Stopwatch(),

@@ -106,8 +106,8 @@ def test_screening_and_single_precision_keep_each_element(family):
         SemilocalIntegral(functional(family, 1), basis, grid, accuracy, POOL, incremental=False)
         for accuracy in (EXACT, Accuracy(1e-200, 0.0))
     )
-    assert found._basis.screens_pairs
-    assert not unscreened._basis.screens_pairs
+    assert found._quadrature._basis.screens_pairs
+    assert not unscreened._quadrature._basis.screens_pairs
     np.testing.assert_allclose(found.build(matrices).fock, unscreened.build(matrices).fock, rtol=0, atol=2e-8)
 
 

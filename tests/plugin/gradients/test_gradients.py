@@ -53,7 +53,7 @@ def test_fmm_gradient_against_direct(kernel):
         options = {"lpbevvv_kernel": kernel, "lpbevvv_algorithm": algorithm, "dft_vv10_postscf": True}
         psi4.set_options({**options, **nonlocal_grid(30, 86), "basis": "sto-3g", "d_convergence": 1e-7})
         wavefunction = psi4.energy("lpbevvv", return_wfn=True)[1]
-        parts.append(hook_of(wavefunction).parts[-1].gradient(2 * wavefunction.Da_subset("AO").np))
+        parts.append(hook_of(wavefunction).parts[-1].term().gradient(2 * wavefunction.Da_subset("AO").np))
     np.testing.assert_allclose(*parts, atol=1e-6)
 
 

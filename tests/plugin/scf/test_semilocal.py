@@ -22,6 +22,7 @@ from psi4_lpbevvv._psi4 import old_psi4
 from psi4_lpbevvv._psi4.scf import hook, semilocal
 from psi4_lpbevvv._psi4.scf.hook import ScfHook
 from psi4_lpbevvv._psi4.system.matrices import for_each_spin
+from psi4_lpbevvv._scf.parts import SemilocalPart
 from psi4_lpbevvv._semilocal import libxc
 
 pytestmark = pytest.mark.skipif(not old_psi4.can_empty_its_grid(), reason="Psi4 1.3 keeps its own quadrature")
@@ -185,9 +186,9 @@ HARD = [
 
 @pytest.mark.parametrize(("method", "geometry", "options"), HARD)
 def test_cheap_steps_reach_the_same_state_and_end_on_an_exact_build(method, geometry, options, monkeypatch):
-    builds, original, settings = [], ScfHook._build_semilocal, DEFAULT_GRID | QUICK_TERM | options
+    builds, original, settings = [], SemilocalPart.build, DEFAULT_GRID | QUICK_TERM | options
     monkeypatch.setattr(
-        ScfHook, "_build_semilocal", lambda hook, d: builds.append(hook._psi4.iteration_) or original(hook, d)
+        SemilocalPart, "build", lambda part, d: builds.append(ScfHook._latest()._psi4.iteration_) or original(part, d)
     )
     cheap = wavefunction(method, geometry, **settings)
     assert builds[-1] == cheap.iteration_

@@ -1,0 +1,74 @@
+"""Psi4's finite differences of our methods: warm starts, a check for steps in the energy, and a real wavefunction."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from psi4 import ValidationError, driver
+
+from ..jobs.drivers import may_be_ours, single_steps
+from ..jobs.progress import Progress
+from ..patching import replaced
+from ..scf import warm_start
+
+_STIFFEST_BOND = 5.0  # In Eh/bohr². That of N₂ is 1.5.
+
+
+def compute(original: Callable[..., None], plan: Any, *args: Any, **kwargs: Any) -> None:
+    if not _is_ours(plan):
+        original(plan, *args, **kwargs)
+        return
+    computer = driver.task_base.AtomicComputer
+    with ExitStack() as stack:
+        progress = stack.enter_context(Progress("displacement", len(list(single_steps(plan)))))
+        stack.enter_context(replaced(computer, "compute", progress.counting(computer.compute)))
+        references = stack.enter_context(warm_start.series())
+        original(plan, *args, **kwargs)
+    if references and isinstance(plan.task_list["reference"], computer):
+        plan.metameta["lpbevvv_wavefunction"] = references[0].wavefunction
+
+
+def checked_results(original: Callable[..., Any], plan: Any, *args: Any, **kwargs: Any) -> Any:
+    results = original(plan, *args, **kwargs)
+    if _is_ours(plan) and plan.metameta["proxy_driver"] == "energy":
+        require_smooth_energy(plan.findifrec, np.array([plan.molecule.Z(a) for a in range(plan.molecule.natom())]))
+    return results
+
+
+def with_orbitals(original: Callable[..., Any], plan: Any, *args: Any, **kwargs: Any) -> Any:
+    """Psi4 returns a wavefunction that has only variables."""
+    results, converged = original(plan, *args, **kwargs), plan.metameta.pop("lpbevvv_wavefunction", None)
+    if converged is None or not isinstance(results, tuple):
+        return results
+    derivative, empty = results
+    ours, theirs = converged.molecule(), empty.molecule()
+    if ours.point_group().bits() != theirs.point_group().bits() or not np.allclose(
+        ours.geometry().np, theirs.geometry().np
+    ):
+        return results
+    for name, value in empty.variables().items():
+        converged.set_variable(name, value)
+    return derivative, converged
+
+
+def require_smooth_energy(record: dict[str, Any], charges: Any) -> None:
+    """A step between two opposite displacements shows as a curvature that no bond and no nuclear repulsion has."""
+    middle, energy = np.reshape(record["reference"]["geometry"], (-1, 3)), record["reference"]["energy"]
+    atoms = combinations(zip(charges, middle, strict=True), 2)
+    limit = _STIFFEST_BOND + max((4.0 * y * z / np.linalg.norm(a - b) ** 3 for (y, a), (z, b) in atoms), default=0.0)
+    shifts = [(np.ravel(own["geometry"]) - middle.ravel(), own["energy"]) for own in record["displacements"].values()]
+    energies = {(np.round(shift, 7) + 0.0).tobytes(): own for shift, own in shifts}
+    for shift, ahead in shifts:
+        behind = energies.get((np.round(-shift, 7) + 0.0).tobytes())
+        if behind is not None and abs(step := ahead + behind - 2.0 * energy) > limit * (shift @ shift):
+            raise ValidationError(
+                f"psi4_lpbevvv: the energy jumps by {abs(step):.1e} Eh between two displacements, so its differences "
+                "are no derivative. Either PCM's cavity has changed its tesserae, or the SCF has changed its state. "
+                "Change the cavity's Area or take ddX, fix the occupation, or lower DISP_SIZE."
+            )
+
+
+def _is_ours(plan: Any) -> bool:
+    return any(may_be_ours([step.method, step.keywords.get("function_kwargs")]) for step in single_steps(plan))

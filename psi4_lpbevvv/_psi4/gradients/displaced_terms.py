@@ -1,0 +1,114 @@
+"""The gradient of a solvent or a relativistic Hamiltonian, for which Psi4 has no derivative.
+
+The energy is variational. So that one term is displaced at the converged density, and no further SCF is needed.
+"""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+from psi4 import ValidationError, core
+from psi4.driver.procrouting import solvent
+
+from ..._support.arrays import Floats
+from .. import versions
+from ..jobs import options
+from ..system import ghosts, surroundings
+from ..system.matrices import density_matrices, energy_weighted_density
+
+_STEP = 2e-3  # In bohr.
+_STEP_FOR_TESSERAE = 2e-4  # So short that a jump is rare, and stands out from the curvature.
+_LARGEST_CURVATURE = 1.0  # Of a solvent's energy, in Eh/bohr².
+
+
+def gradients(wavefunction: Any) -> dict[str, Callable[[], Floats]]:
+    """Those that the present options call for, by name."""
+    density, found = core.Matrix.from_array(density_matrices(wavefunction).sum(axis=0)), {}
+    if core.get_option("SCF", "RELATIVISTIC") != "NO":
+        found["Relativistic"] = partial(_relativistic, density.np, energy_weighted_density(wavefunction)), central_slope
+    if core.get_option("SCF", "PCM"):
+        found["PCM"] = partial(_pcm, density), slope_beside_jumps
+    if versions.option("SCF", "DDX", False):
+        found["ddX"] = partial(_ddx, density), central_slope
+    return {name: partial(_gradient, wavefunction, *way) for name, way in found.items()}
+
+
+def central_slope(energy: Callable[[float], float]) -> float:
+    return (energy(_STEP) - energy(-_STEP)) / (2.0 * _STEP)
+
+
+def slope_beside_jumps(energy: Callable[[float], float]) -> float:
+    """PCMSolver's cavity may change its tesserae. Then the slope comes from three points on the other side."""
+    step, known = _STEP_FOR_TESSERAE, dict[int, float]()
+    for middle in (0, 1, -1):
+        known |= {n: energy(n * step) for n in (middle - 1, middle, middle + 1) if n not in known}
+        second = known[middle + 1] - 2.0 * known[middle] + known[middle - 1]
+        if abs(second) < _LARGEST_CURVATURE * step**2:
+            return (0.5 * (known[middle + 1] - known[middle - 1]) - middle * second) / step
+    raise ValidationError(
+        "psi4_lpbevvv: PCM's cavity changes its tesserae on both sides of this geometry, so the energy has no slope. "
+        "Change the cavity's Area, move the atoms off their exact symmetry, or take ddX."
+    )
+
+
+def _gradient(wavefunction: Any, term: Callable[[Any], float], slope: Callable[..., float]) -> Floats:
+    molecule, geometry = wavefunction.molecule(), np.array(wavefunction.molecule().geometry())
+    undisplaced: list[float] = []
+
+    def energy(direction: Floats, length: float) -> float:
+        if not length and undisplaced:
+            return undisplaced[0]
+        surroundings.hold_in_frame(moved := molecule.clone(), geometry + length * direction)
+        pure = wavefunction.basisset().has_puream()
+        found = term(core.BasisSet.build(moved, "ORBITAL", core.get_global_option("BASIS"), puream=pure, quiet=True))
+        undisplaced.extend([] if length else [found])
+        return found
+
+    with _without_output(), ghosts.without_ecps():
+        core.prepare_options_for_module("SCF")
+        directions = np.eye(geometry.size).reshape(-1, *geometry.shape)
+        return np.reshape([slope(partial(energy, direction)) for direction in directions], geometry.shape)
+
+
+def _relativistic(density: Floats, weighted: Floats, basis: Any) -> float:
+    """tr Dh − tr WS, less its nonrelativistic value. X2C projects the overlap too."""
+    name, pure = core.get_option("SCF", "BASIS_RELATIVISTIC"), basis.has_puream()
+    uncontracted = core.BasisSet.build(
+        basis.molecule(), "BASIS_RELATIVISTIC", name, "DECON", core.get_global_option("BASIS"), puream=pure, quiet=True
+    )
+
+    def lagrangian() -> float:
+        integrals = core.MintsHelper(basis)
+        integrals.set_basisset("BASIS_RELATIVISTIC", uncontracted)
+        hamiltonian = np.array(integrals.so_kinetic()) + np.array(integrals.so_potential())
+        return float(np.vdot(density, hamiltonian) - np.vdot(weighted, np.array(integrals.so_overlap())))
+
+    whole = lagrangian()
+    with options.overridden("RELATIVISTIC", "NO"):
+        return whole - lagrangian()
+
+
+def _pcm(density: Any, basis: Any) -> float:
+    is_separate = core.get_option("PCM", "PCM_SCF_TYPE") == "SEPARATE"
+    model = core.PCM(core.get_local_option("PCM", "PCMSOLVER_PARSED_FNAME"), 0, basis)
+    return float(
+        model.compute_PCM_terms(density, getattr(core.PCM.CalcType, "NucAndEle" if is_separate else "Total"))[0]
+    )
+
+
+def _ddx(density: Any, basis: Any) -> float:
+    model = solvent.ddx.DdxInterface(basis.molecule(), solvent.ddx.get_ddx_options(basis.molecule()), basis)
+    return float(model.get_solvation_contributions(density)[0])
+
+
+@contextmanager
+def _without_output() -> Iterator[None]:
+    name = core.get_output_file()
+    core.set_output_file(os.devnull, True)
+    try:
+        yield
+    finally:
+        core.set_output_file(name, True)

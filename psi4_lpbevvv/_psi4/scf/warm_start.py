@@ -1,0 +1,116 @@
+"""Starting each displaced SCF of a finite difference from the orbitals of the reference, which Psi4 runs first.
+
+A displacement usually lowers the point group. So the occupied space is carried as a projector over the basis functions,
+made orthonormal by Löwdin's method.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from psi4 import core
+
+from ..._support.arrays import Floats
+from ..system.matrices import in_symmetry_blocks, occupied_orbitals
+
+_NEAR = 0.2  # In bohr. A fragment elsewhere is another system.
+
+
+@dataclass
+class Reference:
+    """A converged SCF, and the shift and the change in the projectors of the last one that started from it."""
+
+    wavefunction: Any
+    projectors: Floats
+    last: tuple[Floats, Floats] | None = None
+
+
+_references: ContextVar[list[Reference] | None] = ContextVar("references", default=None)
+
+
+@contextmanager
+def series() -> Iterator[list[Reference]]:
+    """Within this, the first SCF of each system is the reference of the later ones."""
+    token = _references.set(found := list[Reference]())
+    try:
+        yield found
+    finally:
+        _references.reset(token)
+
+
+def give_guess(wavefunction: Any, arguments: dict[str, Any]) -> bool:
+    """Say whether the wavefunction has got one."""
+    reference = _reference_of(wavefunction)
+    if reference is None or _keeps_its_own_guess(arguments):
+        return False
+    projectors, shift = reference.projectors, _shift(wavefunction, reference)
+    if reference.last:
+        earlier, change = reference.last
+        if np.allclose(shift, (ratio := np.vdot(shift, earlier) / np.vdot(earlier, earlier)) * earlier, atol=1e-7):
+            projectors = projectors + ratio * change
+    inverse_root, guesses = in_symmetry_blocks(wavefunction, _power_of_overlap(wavefunction, -0.5)).nph, []
+    for projector, count in zip(
+        projectors, (reference.wavefunction.nalpha(), reference.wavefunction.nbeta()), strict=False
+    ):
+        irreps = [np.linalg.eigh(block) for block in in_symmetry_blocks(wavefunction, projector).nph]
+        blocks = [root @ vectors[:, values > 0.5] for root, (values, vectors) in zip(inverse_root, irreps, strict=True)]
+        if sum(block.shape[1] for block in blocks) != count:
+            return False
+        guesses.append(core.Matrix("Guess", wavefunction.nsopi(), core.Dimension([b.shape[1] for b in blocks])))
+        for target, block in zip(guesses[-1].nph, blocks, strict=True):
+            target[...] = block
+    wavefunction.guess_Ca(guesses[0])
+    wavefunction.guess_Cb(guesses[-1])
+    return True
+
+
+def remember(wavefunction: Any) -> None:
+    """After an SCF."""
+    if (references := _references.get()) is None:
+        return
+    root, reference = _power_of_overlap(wavefunction, 0.5), _reference_of(wavefunction)
+    projectors = np.array([(own := root @ orbitals) @ own.T for orbitals in occupied_orbitals(wavefunction)])
+    if reference is None:
+        references.append(Reference(wavefunction, projectors))
+    elif (shift := _shift(wavefunction, reference)).any():
+        reference.last = shift, projectors - reference.projectors
+
+
+def _keeps_its_own_guess(arguments: dict[str, Any]) -> bool:
+    """An optimiser asks for READ. MOM and FRAC change the state on the way, so they must start where they always do."""
+    guess, small_basis = (str(core.get_option("SCF", name)).upper() for name in ("GUESS", "BASIS_GUESS"))
+    is_chosen = core.has_global_option_changed("GUESS") and core.get_global_option("GUESS") not in ("AUTO", "READ")
+    is_chosen |= guess not in ("AUTO", "READ", "SAD", "CORE")  # Psi4's driver turns AUTO into one of the last two.
+    changes_state = any(core.get_option("SCF", name) for name in ("MOM_START", "FRAC_START"))
+    return (
+        is_chosen or changes_state or small_basis not in ("FALSE", "NO", "OFF", "0", "") or "restart_file" in arguments
+    )
+
+
+def _reference_of(wavefunction: Any) -> Reference | None:
+    for reference in _references.get() or ():
+        if (
+            _system(reference.wavefunction) == _system(wavefunction)
+            and np.abs(_shift(wavefunction, reference)).max() < _NEAR
+        ):
+            return reference
+    return None
+
+
+def _system(wavefunction: Any) -> tuple[object, ...]:
+    molecule, basis = wavefunction.molecule(), wavefunction.basisset()
+    nuclei = [(molecule.label(atom), molecule.Z(atom)) for atom in range(molecule.natom())]
+    state = molecule.molecular_charge(), molecule.multiplicity(), type(wavefunction)
+    return nuclei, state, basis.name(), basis.nbf(), wavefunction.functional().name()
+
+
+def _shift(wavefunction: Any, reference: Reference) -> Floats:
+    return np.array(wavefunction.molecule().geometry()) - np.array(reference.wavefunction.molecule().geometry())
+
+
+def _power_of_overlap(wavefunction: Any, power: float) -> Floats:
+    values, vectors = np.linalg.eigh(np.array(core.MintsHelper(wavefunction.basisset()).ao_overlap()))
+    return (vectors * np.maximum(values, 1e-12) ** power) @ vectors.T  # type: ignore[no-any-return]

@@ -1,0 +1,168 @@
+"""Warm displaced SCFs beside cold ones, and gradients from one SCF beside those from displaced SCFs."""
+
+import io
+import re
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import psi4
+import pytest
+
+from psi4_jobs import AMIDOGEN, HYDROGEN, WATER, gradient, output, prepare
+from psi4_lpbevvv._psi4 import old_psi4
+from psi4_lpbevvv._psi4.gradients import differences, displaced_terms
+from psi4_lpbevvv._psi4.jobs import progress
+from psi4_lpbevvv._psi4.scf import warm_start
+from psi4_lpbevvv._psi4.system.symmetry_number import symmetry_number
+
+pytestmark = pytest.mark.skipif(not old_psi4.has_gradient_in_pieces(), reason="this Psi4 displaces in another way")
+needs_pcm = pytest.mark.skipif(not psi4.addons("pcmsolver"), reason="this Psi4 has no PCMSolver")
+SULFONIUM = "1 1\nS 0 0 0.13\nH 0 1.19 -0.64\nH 1.03 -0.6 -0.62\nH -1.05 -0.58 -0.66\nsymmetry c1\nno_com\nno_reorient"
+HOCL = "O 0 0 0\nH 0.97 0 0\nCl -0.4 1.65 0"
+
+
+def in_water():
+    psi4.pcm_helper(
+        "Units = Angstrom\nMedium {\nSolverType = CPCM\nSolvent = Water\n}\n"
+        "Cavity {\nRadiiSet = UFF\nType = GePol\nArea = 0.3\nMode = Implicit\n}"
+    )
+
+
+@pytest.fixture
+def iterations(monkeypatch):
+    """Those of each SCF."""
+    found, remember = [], warm_start.remember
+    monkeypatch.setattr(warm_start, "remember", lambda state: found.append(state.iteration_) or remember(state))
+    return found
+
+
+@pytest.mark.parametrize(
+    ("geometry", "options"),
+    [
+        (WATER, {}),
+        pytest.param(AMIDOGEN + "\nsymmetry c1", {}, marks=pytest.mark.long),
+        pytest.param(AMIDOGEN, {"scf_type": "df"}, marks=pytest.mark.long),
+        pytest.param("H\nH 1 2.0\nsymmetry c1", {"reference": "uks", "guess_mix": True}, marks=pytest.mark.long),
+    ],
+)
+def test_warm_frequencies_are_the_cold_ones(geometry, options, iterations):
+    found = []
+    for guess in ({}, {"guess": "sad"}):  # A user's own guess wins.
+        prepare(geometry, **options | guess)
+        state = psi4.frequency("lpbevvv", return_wfn=True)[1]
+        found.append(state.frequency_analysis["omega"].data[-(3 if state.molecule().natom() > 2 else 1) :])
+    np.testing.assert_allclose(*found, atol=0.5)
+    warm, cold = (part[2:] for part in np.split(np.array(iterations), 2))
+    assert warm.sum() < cold.sum()
+
+
+def test_frequency_returns_the_references_orbitals():
+    prepare(HYDROGEN)
+    energy, state = psi4.frequency("lpbevvv", return_wfn=True)
+    psi4.fchk(state, "h2.fchk")
+    psi4.molden(state, "h2.molden")
+    assert "Alpha MO coefficients" in Path("h2.fchk").read_text()
+    assert state.energy() == energy
+    assert state.hessian().np.shape == (6, 6)
+    assert state.Da().vector_dot(state.S()) == pytest.approx(1.0)
+
+
+@pytest.mark.parametrize(
+    ("geometry", "options"),
+    [
+        ("Cl\nH 1 1.3", {"relativistic": "x2c"}),
+        pytest.param(HOCL, {"relativistic": "x2c", "scf_type": "df"}, marks=pytest.mark.long),
+        pytest.param(
+            "0 2\nS\nH 1 1.3",
+            {"relativistic": "dkh", "socc": [0, 0, 1, 0]},
+            marks=[pytest.mark.long, pytest.mark.skipif(not psi4.addons("dkh"), reason="no DKH")],
+        ),
+        pytest.param("F\nH 1 0.95", {"pcm": True, "scf_type": "df"}, marks=needs_pcm),
+        pytest.param(AMIDOGEN, {"pcm": True}, marks=[pytest.mark.long, needs_pcm]),
+        pytest.param(
+            WATER,
+            {"ddx": True, "ddx_solvent": "water", "ddx_radii_set": "uff"},
+            marks=[pytest.mark.long, pytest.mark.skipif(not find_spec("pyddx"), reason="no pyddx")],
+        ),
+    ],
+)
+def test_gradient_from_one_scf_is_that_from_displaced_ones(geometry, options, iterations):
+    found = []
+    for dertype in (0, 1):
+        prepare(geometry, **options, findif__disp_size=0.001, d_convergence=1e-8)
+        if "pcm" in options:
+            in_water()
+        iterations.clear()
+        found.append(psi4.gradient("lpbevvv", dertype=dertype).np)
+    assert len(iterations) == 1
+    np.testing.assert_allclose(*found, atol=2e-5)
+
+
+@pytest.mark.parametrize("place", [-1.5, -0.5, 0.5, 9.0])
+def test_slope_goes_round_a_jump(place):
+    def energy(x):
+        return 0.3 * x + 0.1 * x**2 + 1e-6 * (x > place * displaced_terms._STEP_FOR_TESSERAE)
+
+    assert displaced_terms.slope_beside_jumps(energy) == pytest.approx(0.3, abs=1e-10)
+    with pytest.raises(psi4.ValidationError, match="both sides"):
+        displaced_terms.slope_beside_jumps(lambda x: 1e-6 * (x == 0.0))
+
+
+@needs_pcm
+@pytest.mark.long
+def test_cavity_that_changes_its_tesserae():
+    """Displaced SCFs give a force of 1.4 Eh/bohr here."""
+    in_gas = gradient("lpbevvv", SULFONIUM)
+    prepare(SULFONIUM, pcm=True)
+    in_water()
+    assert np.abs(psi4.gradient("lpbevvv").np - in_gas).max() < 0.02
+    with pytest.raises(psi4.ValidationError, match="energy jumps"):
+        psi4.gradient("lpbevvv", dertype=0)
+
+
+def test_step_among_displaced_energies_is_refused():
+    geometry, shift = np.array([[0.0, 0.0, 0.0], [0.0, 0.0, 1.4]]), np.array([[0.0, 0.0, 0.0], [0.0, 0.0, 0.005]])
+    sides = {sign: {"geometry": geometry + sign * shift, "energy": 0.01 * sign + 5e-6} for sign in (1, -1)}
+    record = {"reference": {"geometry": geometry, "energy": 0.0}, "displacements": sides}
+    differences.require_smooth_energy(record, [1, 1])
+    sides[1]["energy"] += 1e-3
+    with pytest.raises(psi4.ValidationError, match=r"jumps by 1\.0e-03"):
+        differences.require_smooth_energy(record, [1, 1])
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_progress_shows_only_on_a_terminal(is_terminal, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", stream := io.StringIO())
+    monkeypatch.setattr(stream, "isatty", lambda: is_terminal)
+    monkeypatch.setattr(progress, "_PATIENCE", 0.0)
+    prepare(HYDROGEN)
+    psi4.gradient("lpbevvv", dertype=0)
+    psi4.optimize("lpbevvv")
+    assert bool(re.search(r"displacement 3 of 3.*optimisation step 2", stream.getvalue(), re.DOTALL)) == is_terminal
+    assert is_terminal or not stream.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("geometry", "masses", "expected"),
+    [
+        ([[0, 0, 0]], [4], 1),
+        ([[0, 0, 0], [0, 0, 2]], [14, 14], 2),
+        ([[0, 0, 0], [0, 0, 2]], [12, 16], 1),
+        ([[0, 0, 0], [1, 1, 1], [-1, -1, 1], [-1, 1, -1], [1, -1, -1]], [12, 1, 1, 1, 1], 12),
+        ([[0, 0, 0], [1, 1, 1], [-1, -1, 1], [-1, 1, -1], [1, -1, -1]], [12, 2, 1, 1, 1], 3),
+        ([[2.6 * np.cos(a), 2.6 * np.sin(a), 0] for a in np.arange(6) * np.pi / 3], [12] * 6, 12),
+    ],
+)
+def test_symmetry_numbers_of_noisy_geometries(geometry, masses, expected):
+    noise = 2e-3 * np.random.default_rng(0).normal(size=np.shape(geometry))
+    assert symmetry_number(geometry + noise, np.array(masses, float)) == expected
+
+
+@pytest.mark.long
+def test_frequency_warns_of_a_lost_threefold_axis():
+    prepare("N 0 0 0.12\nH 0.941 0 -0.27\nH -0.47 0.814 -0.27\nH -0.47 -0.814 -0.27", basis="sto-3g")
+    with pytest.warns(UserWarning, match=r"0\.65 kcal.*ROTATIONAL_SYMMETRY_NUMBER to 3"):
+        psi4.frequency("lpbevvv")
+    assert "ROTATIONAL_SYMMETRY_NUMBER" in output()
