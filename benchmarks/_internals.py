@@ -3,7 +3,8 @@
 A test holds benchmarks/ and paper/ to it, so that a change inside the package has only this file to mend.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from psi4_lpbevvv._nonlocal.summation.multilevel import separable_expansion, tab
 from psi4_lpbevvv._nonlocal.term import Build, NonlocalTerm
 from psi4_lpbevvv._precompile import steps as compile_steps
 from psi4_lpbevvv._psi4.jobs import methods, refusals
+from psi4_lpbevvv._psi4.patching import replaced
+from psi4_lpbevvv._psi4.scf import warm_start
 from psi4_lpbevvv._psi4.scf.hook import hook_of
 from psi4_lpbevvv._psi4.scf.job import assembled
 from psi4_lpbevvv._scf.parts import NonlocalPart
@@ -62,6 +65,19 @@ def semilocal_part(method: str, basis: Any) -> tuple[Callable[[np.ndarray], obje
 
 def stopwatch_of(wavefunction: Any) -> Stopwatch:
     return hook_of(wavefunction).job.stopwatch
+
+
+def integrals_of(wavefunction: Any) -> str:
+    """Who built Coulomb and exchange, and in how much memory."""
+    return hook_of(wavefunction)._jk.description
+
+
+@contextmanager
+def counted_iterations() -> Iterator[list[int]]:
+    """Those of each SCF of our methods."""
+    counts, remember = [], warm_start.remember
+    with replaced(warm_start, "remember", lambda state: counts.append(state.iteration_) or remember(state)):
+        yield counts
 
 
 def density_on_grid(term: NonlocalTerm, matrix: np.ndarray) -> np.ndarray:

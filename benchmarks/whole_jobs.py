@@ -3,8 +3,8 @@
     .venv/bin/python benchmarks/whole_jobs.py [JOB ...]      # 25 minutes for all
 
 The job `energy` also runs Psi4 with its own VV10, and redraws docs/images/whole_job.png. The job `small` sets our
-quadrature beside Psi4's on a molecule of five atoms, with our nonlocal term on both sides. The job `hole` sets
-lpbevvv beside lpbevvv-hjs.
+quadrature and integrals beside Psi4's on a molecule of five atoms, with our nonlocal term on both sides. The job `hole`
+sets lpbevvv beside lpbevvv-hjs, and `memory` sets our integrals beside Psi4's where those go to disk.
 """
 
 import re
@@ -18,7 +18,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import psi4
 from _common import print_table, timed
-from _internals import stopwatch_of
+from _internals import integrals_of, stopwatch_of
 from _large_molecules import water_drop
 from _psi4_tools import prepare, s22, start
 from psi4.driver.procrouting import dft
@@ -57,8 +57,7 @@ def jobs() -> dict[str, Job]:
         "energy": Job("benzene–methane, def2-TZVPPD, energy", s22(10), TRIPLE_ZETA),
         "gradient": Job("the same, gradient", s22(10), TRIPLE_ZETA, "gradient"),
         "best": Job("the same, energy, with Psi4's best settings", s22(10), TRIPLE_ZETA | BEST_SETTINGS),
-        "dimer": Job("benzene dimer (C2h), def2-SVP, energy", s22(11), {}),
-        "lpbevvv": Job("the same, `lpbevvv` beside `lrc-wpbe`", s22(11), {}, method="lpbevvv"),
+        "lpbevvv": Job("benzene dimer, def2-SVP, `lpbevvv` beside `lrc-wpbe`", s22(11), {}, method="lpbevvv"),
         "uks": Job(
             "water–hydroxyl, UKS, def2-TZVPPD, gradient", radical, TRIPLE_ZETA | {"reference": "uks"}, "gradient"
         ),
@@ -126,14 +125,34 @@ def small_rows() -> Iterator[tuple[str, ...]]:
     """The quadratures take turns, so that both see the same machine."""
     for method, basis in product(("lpbevvv", "wb97m-v-fast"), ("sto-3g", "def2-svp")):
         pair = [
-            Job("", METHANE, {"basis": basis, "lpbevvv_semilocal": who}, method=method) for who in ("psi4", "plugin")
+            Job("", METHANE, {"basis": basis, "lpbevvv_semilocal": who, "lpbevvv_jk": who}, method=method)
+            for who in ("psi4", "plugin")
         ]
-        theirs, ours = np.median([[run(job, method).whole for job in pair] for _ in range(5)], axis=0)
+        theirs, ours = np.median([[run(job, method).whole for job in pair] for _ in range(3)], axis=0)
         yield f"`{method}`", basis, f"{theirs:.2f} s", f"{ours:.2f} s", f"{ours / theirs:.2f}"
 
 
+def memory_rows() -> Iterator[tuple[str, ...]]:
+    for mebibytes in (1500, 500):
+        psi4.core.set_memory_bytes(mebibytes * 2**20, True)
+        cells, energies = [], []
+        for who in ("psi4", "plugin"):
+            psi4.core.set_output_file("memory.dat", False)
+            prepare(s22(11), lpbevvv_jk=who)
+            seconds, (energy, wavefunction) = timed(lambda: psi4.energy("lpbevvv", return_wfn=True))
+            psi4.core.flush_outfile()
+            wanted = re.search(r"AOs need (\S+) GiB.*?(Mem|Disk)DFJK:", Path("memory.dat").read_text(), re.DOTALL)
+            cells += [
+                f"{seconds:.3g} s",
+                f"{wanted[2]}DFJK, of {wanted[1]} GiB" if wanted else integrals_of(wavefunction),
+            ]
+            energies.append(energy)
+        yield f"{mebibytes} MiB", *cells, f"{energies[1] - energies[0]:.0e} Eh"
+    psi4.core.set_memory_bytes(12 * 2**30, True)
+
+
 def hole_rows() -> Iterator[tuple[str, ...]]:
-    for description, geometry, driver in (("water dimer", s22(2), "gradient"), ("ethene dimer", s22(9), "energy")):
+    for description, geometry, driver in (("water dimer", s22(2), "gradient"),):
         for who in ("plugin", "psi4"):
             pair = [Job("", geometry, {"lpbevvv_semilocal": who}, driver, name) for name in ("lpbevvv-hjs", "lpbevvv")]
             hjs, laikov = np.median([[run(job, job.method).whole for job in pair] for _ in range(3)], axis=0)
@@ -160,7 +179,7 @@ def plot(bars: dict[str, Times]) -> None:
 
 
 if __name__ == "__main__":
-    known = [*jobs(), "small", "hole"]
+    known = [*jobs(), "small", "hole", "memory"]
     chosen = sys.argv[1:] or known
     if unknown := set(chosen) - set(known):
         sys.exit(f"There is no job {', '.join(sorted(unknown))}. Choose among {', '.join(known)}.")
@@ -169,6 +188,9 @@ if __name__ == "__main__":
     if names := [name for name in chosen if name in jobs()]:
         print_table("Whole jobs", (*header, "iterations: Psi4, ours"), rows(names))
     if "small" in chosen:
-        print_table("Methane without symmetry", ("method", "basis", "Psi4's quadrature", "ours", "ratio"), small_rows())
+        print_table("Methane without symmetry", ("method", "basis", "Psi4's parts", "ours", "ratio"), small_rows())
+    if "memory" in chosen:
+        header = ("memory", "Psi4's JK", "its integrals", "ours", "our integrals", "difference")
+        print_table("The benzene dimer in little memory", header, memory_rows())
     if "hole" in chosen:
         print_table("The exchange hole", ("job", "quadrature", "`lpbevvv-hjs`", "`lpbevvv`", "ratio"), hole_rows())

@@ -41,7 +41,7 @@ def paper_integrand(kernel, rho, sigma, b=5.9, c=0.0093, beta=16.0, alpha=4.0):
         return three_poles(rho / kappa**1.5, omega / kappa, np.ones_like(rho))
     eta, mu = rho / omega**1.5, kappa / omega
     if kernel in ("vvv", "vvv_raw"):  # Our addition to the paper.
-        eta = eta * rho**2 / (rho**2 + 2e-7**2)
+        eta = eta * rho**2 / (rho**2 + 5e-7**2)
     if kernel == "vvv":
         mu = beta + alpha * beta * np.tanh((mu - beta) / (alpha * beta))
     strength, mu, nu = -0.375 * np.outer(eta, eta), mu[:, None], mu[None]

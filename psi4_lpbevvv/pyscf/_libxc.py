@@ -6,6 +6,7 @@ molecules and cells, in all derivatives. Any other integrator stops at the unkno
 
 import re
 from collections.abc import Callable
+from functools import wraps
 from types import SimpleNamespace
 from typing import Any
 
@@ -82,3 +83,7 @@ def _rest(xc_code: Any) -> Any:
 
 def _for_the_rest(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *arguments, **keywords: function(*map(_rest, arguments), **keywords)
+
+
+# To choose an auxiliary basis, density_fit() and COSX() ask the module and not the object. No other name is affected.
+libxc.is_hybrid_xc = wraps(libxc.is_hybrid_xc)(_for_the_rest(libxc.is_hybrid_xc))

@@ -51,7 +51,7 @@ def test_grid_response_of_a_grid_that_cannot_move_is_refused():
     [
         (lambda: fast(stock(xc="pbe")), ValueError, "no VV10 term"),
         (lambda: fast(scf.RHF(molecule())), TypeError, "Kohn-Sham"),
-        (lambda: fast(stock(), colour="red"), TypeError, "Unknown keyword colour"),
+        (lambda: fast(stock(), colour="red"), TypeError, "keyword argument 'colour'"),
         (lambda: fast(stock(), algorithm="df"), ValueError, "separable"),
         (lambda: KS(molecule(), "vdw-df"), ValueError, "Unknown method"),
         (lambda: KS(molecule(), kernel="vdw"), ValueError, "Unknown kernel"),

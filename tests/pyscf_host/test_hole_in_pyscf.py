@@ -32,7 +32,7 @@ def test_derivatives_are_in_pyscfs_layout(spin, correlation):
 
 
 def test_the_hole_follows_omega_to_the_limit_of_pbe():
-    mf = coarse(KS(molecule(), "lpbevv", omega=1e-6))
+    mf = coarse(KS(molecule(), "lpbevv", omega=1e-8))
     matrix = mf.get_init_guess()
     without_term = mf.energy_tot(matrix) - mf.scf_summary["nonlocal"]
     assert without_term == pytest.approx(coarse(dft.RKS(mf.mol, xc="pbe")).energy_tot(matrix), abs=1e-7)

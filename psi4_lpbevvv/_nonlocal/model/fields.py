@@ -29,8 +29,8 @@ from .parameters import Parameters
 
 _KAPPA_PER_B = 0.5 * 3.0 ** (2.0 / 3.0) * math.pi ** (5.0 / 6.0)
 _SMALLEST_DENSITY = 1e-30  # Below it, the derivatives overflow and the point adds nothing.
-FAINT_DENSITY = 2e-7
-"""ρ₀. Mg²⁺ in aug-cc-pVDZ stalls at 4e-8, is slow up to 1.5e-7, and converges as with VV10 from 2e-7."""
+FAINT_DENSITY = 5e-7
+"""ρ₀. In PySCF, Mg²⁺ in aug-cc-pVDZ stalls at 2e-7, is slow at 3e-7, and converges as with VV10 from 4e-7."""
 _POINTS_PER_TASK = 16384
 _ETA, _MU, _OMEGA = range(3)  # The columns of a table of powers.
 _SEPARABLE_POWERS = ((1, 0, 0), (1, 1, 0), (1, 0.5, 0), (1, -0.75, 0))

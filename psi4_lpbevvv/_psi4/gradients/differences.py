@@ -1,12 +1,13 @@
 """Psi4's finite differences of our methods: warm starts, a check for steps in the energy, and a real wavefunction."""
 
+import sys
 from collections.abc import Callable
 from contextlib import ExitStack
 from itertools import combinations
 from typing import Any
 
 import numpy as np
-from psi4 import ValidationError, driver
+from psi4 import ValidationError
 
 from ..jobs.drivers import may_be_ours, single_steps
 from ..jobs.progress import Progress
@@ -20,7 +21,7 @@ def compute(original: Callable[..., None], plan: Any, *args: Any, **kwargs: Any)
     if not _is_ours(plan):
         original(plan, *args, **kwargs)
         return
-    computer = driver.task_base.AtomicComputer
+    computer = sys.modules[original.__module__].AtomicComputer
     with ExitStack() as stack:
         progress = stack.enter_context(Progress("displacement", len(list(single_steps(plan)))))
         stack.enter_context(replaced(computer, "compute", progress.counting(computer.compute)))

@@ -6,7 +6,8 @@ The energy is variational. So that one term is displaced at the converged densit
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -41,13 +42,18 @@ def central_slope(energy: Callable[[float], float]) -> float:
 
 
 def slope_beside_jumps(energy: Callable[[float], float]) -> float:
-    """PCMSolver's cavity may change its tesserae. Then the slope comes from three points on the other side."""
-    step, known = _STEP_FOR_TESSERAE, dict[int, float]()
-    for middle in (0, 1, -1):
-        known |= {n: energy(n * step) for n in (middle - 1, middle, middle + 1) if n not in known}
-        second = known[middle + 1] - 2.0 * known[middle] + known[middle - 1]
-        if abs(second) < _LARGEST_CURVATURE * step**2:
-            return (0.5 * (known[middle + 1] - known[middle - 1]) - middle * second) / step
+    """PCMSolver's cavity may change its tesserae. Then the slope comes from points on the other side.
+
+    A cavity with slivers makes the energy rough everywhere, and needs the longer step.
+    """
+    known = cache(energy)
+
+    def second(middle: int, step: float) -> float:
+        return known((middle + 1) * step) - 2.0 * known(middle * step) + known((middle - 1) * step)
+
+    for step, side in product((_STEP_FOR_TESSERAE, _STEP), (0, 1, -1)):
+        if all(abs(second(middle, step)) < _LARGEST_CURVATURE * step**2 for middle in (side, 2 * side)):
+            return (0.5 * (known((side + 1) * step) - known((side - 1) * step)) - side * second(side, step)) / step
     raise ValidationError(
         "psi4_lpbevvv: PCM's cavity changes its tesserae on both sides of this geometry, so the energy has no slope. "
         "Change the cavity's Area, move the atoms off their exact symmetry, or take ddX."

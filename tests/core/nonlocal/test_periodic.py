@@ -54,7 +54,7 @@ def test_transform_of_the_kernel_is_its_radial_integral(wave_number, mu, ln_mu_r
 def test_uniform_gas_has_no_nonlocal_energy(kernel, b):
     for rho in np.geomspace(1e-5, 100.0, 29):
         result = periodic_correlation(0.2 * SLANTED, np.full((5, 6, 7), rho), np.zeros((5, 6, 7)), kernel, b=b)
-        damping = (rho**2 / (rho**2 + 2e-7**2)) ** 2 if kernel == "vvv_raw" else 1.0
+        damping = (rho**2 / (rho**2 + 5e-7**2)) ** 2 if kernel == "vvv_raw" else 1.0
         assert abs(result.energy + result.e6 * (1.0 / damping - 1.0)) < -1e-5 * result.e6, rho
 
 

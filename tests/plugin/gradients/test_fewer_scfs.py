@@ -10,7 +10,7 @@ import numpy as np
 import psi4
 import pytest
 
-from psi4_jobs import AMIDOGEN, HYDROGEN, WATER, gradient, output, prepare
+from psi4_jobs import AMIDOGEN, HYDROGEN, WATER, output, prepare
 from psi4_lpbevvv._psi4 import old_psi4
 from psi4_lpbevvv._psi4.gradients import differences, displaced_terms
 from psi4_lpbevvv._psi4.jobs import progress
@@ -41,8 +41,9 @@ def iterations(monkeypatch):
 @pytest.mark.parametrize(
     ("geometry", "options"),
     [
-        (WATER, {}),
-        pytest.param(AMIDOGEN + "\nsymmetry c1", {}, marks=pytest.mark.long),
+        ("F\nH 1 0.92", {}),
+        pytest.param(WATER, {}, marks=pytest.mark.long),
+        pytest.param(AMIDOGEN + "\nsymmetry c1", {}, marks=pytest.mark.slow),
         pytest.param(AMIDOGEN, {"scf_type": "df"}, marks=pytest.mark.long),
         pytest.param("H\nH 1 2.0\nsymmetry c1", {"reference": "uks", "guess_mix": True}, marks=pytest.mark.long),
     ],
@@ -75,8 +76,8 @@ def test_frequency_returns_the_references_orbitals():
         ("Cl\nH 1 1.3", {"relativistic": "x2c"}),
         pytest.param(HOCL, {"relativistic": "x2c", "scf_type": "df"}, marks=pytest.mark.long),
         pytest.param(
-            "0 2\nS\nH 1 1.3",
-            {"relativistic": "dkh", "socc": [0, 0, 1, 0]},
+            "0 2\nMg\nH 1 1.7",
+            {"relativistic": "dkh"},
             marks=[pytest.mark.long, pytest.mark.skipif(not psi4.addons("dkh"), reason="no DKH")],
         ),
         pytest.param("F\nH 1 0.95", {"pcm": True, "scf_type": "df"}, marks=needs_pcm),
@@ -107,19 +108,18 @@ def test_slope_goes_round_a_jump(place):
 
     assert displaced_terms.slope_beside_jumps(energy) == pytest.approx(0.3, abs=1e-10)
     with pytest.raises(psi4.ValidationError, match="both sides"):
-        displaced_terms.slope_beside_jumps(lambda x: 1e-6 * (x == 0.0))
+        displaced_terms.slope_beside_jumps(lambda x: 1e-4 * (x == 0.0))
 
 
 @needs_pcm
 @pytest.mark.long
 def test_cavity_that_changes_its_tesserae():
-    """Displaced SCFs give a force of 1.4 Eh/bohr here."""
-    in_gas = gradient("lpbevvv", SULFONIUM)
-    prepare(SULFONIUM, pcm=True)
-    in_water()
-    assert np.abs(psi4.gradient("lpbevvv").np - in_gas).max() < 0.02
-    with pytest.raises(psi4.ValidationError, match="energy jumps"):
-        psi4.gradient("lpbevvv", dertype=0)
+    """PCMSolver warns that its matrix is not positive definite. Unchecked differences give a force of 1.4 Eh/bohr."""
+    for dertype, words in ((1, "no slope"), (0, "energy jumps")):
+        prepare(SULFONIUM, pcm=True)
+        in_water()
+        with pytest.raises(psi4.ValidationError, match=words):
+            psi4.gradient("lpbevvv", dertype=dertype)
 
 
 def test_step_among_displaced_energies_is_refused():
