@@ -21,7 +21,6 @@ from pyscf.dft import numint
 
 PLOT = Path(__file__).resolve().parent.parent / "docs" / "images" / "algorithms.png"
 FINE = {"dft_vv10_radial_points": 75, "dft_vv10_spherical_points": 302, "lpbevvv_algorithm": "fmm"}
-ITERATIONS = 12
 LARGEST_QUADRATIC = 12  # Atoms. Beyond it the O(N²) sums take minutes.
 COLUMNS = ("df", "fmm", "direct", "exact VV10", "Psi4 VV10", "PySCF VV10")
 Cell = tuple[float, float]
@@ -61,12 +60,12 @@ def measured(geometry: str) -> tuple[int, dict[str, Cell]]:
     prepare(geometry, **rough)
     wavefunction = psi4.energy("svwn", return_wfn=True)[1]
     atoms = wavefunction.molecule().natom()
-    vvv, vv10 = (our_build(method, wavefunction, 1, 1, **FINE)[1] for method in ("lpbevvv", "lc-vv10-fast"))
+    vvv, vv10 = (our_build(method, wavefunction, 1, **FINE)[1] for method in ("lpbevvv", "lc-vv10-fast"))
     cells = {
-        algorithm: our_build("lpbevvv", wavefunction, ITERATIONS, 3, lpbevvv_algorithm=algorithm)
+        algorithm: our_build("lpbevvv", wavefunction, 3, lpbevvv_algorithm=algorithm)
         for algorithm in ("df", "fmm", "direct")[: 2 + (atoms <= LARGEST_QUADRATIC)]
     }
-    cells["exact VV10"] = our_build("lc-vv10-fast", wavefunction, ITERATIONS, 1)
+    cells["exact VV10"] = our_build("lc-vv10-fast", wavefunction, 3)
     if atoms <= LARGEST_QUADRATIC:
         cells |= {"Psi4 VV10": psi4_vv10_build(wavefunction), "PySCF VV10": pyscf_sum(wavefunction)}
     return atoms, {name: (s, e - (vv10 if "VV10" in name else vvv)) for name, (s, e) in cells.items()}

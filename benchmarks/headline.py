@@ -42,11 +42,11 @@ def builds_beside_psi4(number: int) -> None:
     ):
         forget_kernels()
         _, wavefunction, stopwatch, builds = real_scf(method, s22(number), **COARSE, **options)
-        single, energy = our_build(method, wavefunction, 10**9, 3, **options)
-        rows.append((name, sum(t for stage, t in stopwatch.items() if "semilocal" not in stage) / builds, single))
-    theirs, their_energy = psi4_vv10_build(wavefunction)
-    header = ("method", "for each SCF iteration", "times faster", "one build", "times faster")
-    cells = [(name, f"{a:.3g} s", f"{theirs / a:.0f}", f"{b:.3g} s", f"{theirs / b:.0f}") for name, a, b in rows]
+        ours = sum(time for stage, time in stopwatch.items() if not stage.startswith(("semilocal", "Coulomb")))
+        rows.append((name, ours / builds))
+    energy, (theirs, their_energy) = our_build(method, wavefunction, 1)[1], psi4_vv10_build(wavefunction)
+    cells = [(name, f"{seconds:.3g} s", f"{theirs / seconds:.0f}") for name, seconds in rows]
+    header = ("method", "for each SCF iteration", "times faster")
     print_table(f"S22 no. {number}: Psi4's build takes {theirs:.3g} s", header, cells)
     print(f"\nFock matrices: {builds}. Exact VV10 minus Psi4's: {energy - their_energy:.1e} Eh.")
 
@@ -59,7 +59,7 @@ def start_up() -> Iterator[tuple[str, ...]]:
         SMALL_JOB.format(plugin="import psi4_lpbevvv; ", method="lpbevvv"),
         SMALL_JOB.format(plugin="", method="lrc-wpbe"),
     )
-    for name, scripts in (("import", ("import psi4_lpbevvv", "import psi4")), ("import and a helium job", jobs)):
+    for name, scripts in (("import", ("import psi4, psi4_lpbevvv", "import psi4")), ("import and a helium job", jobs)):
         ours, theirs = map(process, scripts)
         yield name, f"{ours:.2f} s", f"{theirs:.2f} s", f"{ours - theirs:+.2f} s"
 

@@ -141,10 +141,10 @@ def memory_rows() -> Iterator[tuple[str, ...]]:
             prepare(s22(11), lpbevvv_jk=who)
             seconds, (energy, wavefunction) = timed(lambda: psi4.energy("lpbevvv", return_wfn=True))
             psi4.core.flush_outfile()
-            wanted = re.search(r"AOs need (\S+) GiB.*?(Mem|Disk)DFJK:", Path("memory.dat").read_text(), re.DOTALL)
+            wanted = re.search(r"\w+DFJK(?=:)", Path("memory.dat").read_text())
             cells += [
                 f"{seconds:.3g} s",
-                f"{wanted[2]}DFJK, of {wanted[1]} GiB" if wanted else integrals_of(wavefunction),
+                wanted[0] if wanted else integrals_of(wavefunction),
             ]
             energies.append(energy)
         yield f"{mebibytes} MiB", *cells, f"{energies[1] - energies[0]:.0e} Eh"

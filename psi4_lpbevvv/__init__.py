@@ -11,6 +11,7 @@ Importing this package adds these to Psi4, whether Psi4 is imported before it or
 ``LPBEVVV_ALGORITHM``                                  df, fmm or direct
 ``LPBEVVV_DENSITY``                                    exact, or fitted to Psi4's auxiliary basis
 ``LPBEVVV_SEMILOCAL``                                  who integrates the semilocal part: plugin or psi4
+``LPBEVVV_JK``                                         who builds Coulomb and exchange: plugin or psi4
 ``LPBEVVV_BETA``, ``LPBEVVV_ALPHA``                    β and α of the separable kernels
 ``LPBEVVV_FMM_TOLERANCE``                              the error in E6 that fmm aims at
 ``DF_BASIS_LPBEVVV``                                   the auxiliary basis of df

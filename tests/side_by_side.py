@@ -142,7 +142,7 @@ _FACTORS = {
     "relativity": {
         "X2C": Setting({"relativistic": "x2c"}),
         "X2C in another basis": Setting({"relativistic": "x2c", "basis_relativistic": "cc-pvdz-decon"}),
-        "DKH": Setting({"relativistic": "dkh"}, analytic=False, available=psi4.addons("dkh")),
+        "DKH": Setting({"relativistic": "dkh"}, available=psi4.addons("dkh")),
     },
     "grid": {
         "Becke": Setting({"dft_nuclear_scheme": "becke", "dft_radial_scheme": "mura"}),
@@ -154,6 +154,7 @@ _FACTORS = {
         "density cutoff": Setting({"dft_vv10_rho_cutoff": 1e-3}, analytic=False),
         "post-SCF": Setting({"dft_vv10_postscf": True, "d_convergence": 1e-9}, analytic=False),
     },
+    "integrals": {"Psi4's JK": Setting({"lpbevvv_jk": "psi4"})},
     "ghost": {"ghost": Setting(job={"ghost": "@H 0 0 2.3"})},
     "basis": {
         "ECP": Setting({"basis": "lanl2dz"}, {"atoms": "Cl 0 0 0\nH 0 0 1.3"}),

@@ -6,7 +6,7 @@ M⁻¹ = F Fᵀ, and one triangle of μν in each. A global hybrid needs only th
 """
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -117,8 +117,8 @@ class FittedIntegrals:
         if not self.has_exchange:
             fit, width = self._coefficients(packed), self.layout.width
             fit = np.pad(fit, ((0, 0), (0, -fit.shape[1] % width))).reshape(len(fit), -1, width)
-            parts = self._on_each_thread(lambda blocks: sum(fit[:, n] @ block[0].T for n, block in blocks))
-            return self._unpacked(sum(parts)), np.zeros(densities.shape)
+            parts = self._on_each_thread(lambda blocks: np.sum([fit[:, n] @ block[0].T for n, block in blocks], axis=0))
+            return self._unpacked(np.sum(parts, axis=0)), np.zeros(densities.shape)
 
         def contract(blocks: Iterator[tuple[int, Floats]]) -> tuple[Floats, Floats]:
             coulomb, exchange, product = np.zeros(packed.shape), np.zeros(densities.shape), np.empty((size, size))
@@ -163,10 +163,11 @@ class FittedIntegrals:
             coulomb = np.broadcast_to(packed @ block[0], (len(block), 1, block.shape[2]))
             target[:] = np.concatenate([*parts, coulomb], axis=1)[..., : target.shape[2]]
 
-        kept = out[..., : self._kept]
-        self._on_each_thread(
-            lambda blocks: [project(block, kept[..., n * width :][..., :width]) for n, block in blocks]
-        )
+        def project_all(blocks: Iterator[tuple[int, Floats]]) -> None:
+            for number, block in blocks:
+                project(block, out[..., number * width : min((number + 1) * width, self._kept)])
+
+        self._on_each_thread(project_all)
         if self._dropped.size:
             project(self._dropped, out[..., self._kept :])
         return out
@@ -229,7 +230,7 @@ class FittedIntegrals:
         return out.reshape(*out.shape[:3], out.shape[3] * out.shape[4])
 
 
-def _neighbours(pairs: Pairs, first: Ints, second: Ints, has_mirror_image: Ints) -> _Neighbours:
+def _neighbours(pairs: Pairs, first: Ints, second: Ints, has_mirror_image: Any) -> _Neighbours:
     owners, others = np.append(first, second[has_mirror_image]), np.append(second, first[has_mirror_image])
     rows, size = np.append(np.arange(len(first)), np.flatnonzero(has_mirror_image)), pairs.shells.first_function[-1]
     order = np.argsort(owners * size + others)

@@ -18,6 +18,7 @@ LONG = {
     "post-scf",
     "stability",
     "reaction",
+    "rvv10",
     "solvent",
 }
 SAMPLES = [

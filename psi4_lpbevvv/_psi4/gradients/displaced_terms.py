@@ -3,9 +3,7 @@
 The energy is variational. So that one term is displaced at the converged density, and no further SCF is needed.
 """
 
-import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cache, partial
 from itertools import product
 from typing import Any
@@ -17,7 +15,7 @@ from psi4.driver.procrouting import solvent
 from ..._support.arrays import Floats
 from .. import versions
 from ..jobs import options
-from ..system import ghosts, surroundings
+from ..system import ghosts, output, surroundings
 from ..system.matrices import density_matrices, energy_weighted_density
 
 _STEP = 2e-3  # In bohr.
@@ -60,31 +58,43 @@ def slope_beside_jumps(energy: Callable[[float], float]) -> float:
     )
 
 
-def _gradient(wavefunction: Any, term: Callable[[Any], float], slope: Callable[..., float]) -> Floats:
-    molecule, geometry = wavefunction.molecule(), np.array(wavefunction.molecule().geometry())
-    undisplaced: list[float] = []
+def _gradient(wavefunction: Any, term: Callable[[list[Any]], float], slope: Callable[..., float]) -> Floats:
+    molecule, geometry = wavefunction.molecule().clone(), np.array(wavefunction.molecule().geometry())
+    surroundings.hold_in_frame(molecule, geometry)
 
-    def energy(direction: Floats, length: float) -> float:
-        if not length and undisplaced:
-            return undisplaced[0]
-        surroundings.hold_in_frame(moved := molecule.clone(), geometry + length * direction)
-        pure = wavefunction.basisset().has_puream()
-        found = term(core.BasisSet.build(moved, "ORBITAL", core.get_global_option("BASIS"), puream=pure, quiet=True))
-        undisplaced.extend([] if length else [found])
+    def move(atom: int, shift: Floats) -> None:
+        moved = np.array(molecule.geometry())
+        moved[atom] += shift
+        molecule.set_geometry(core.Matrix.from_array(moved))
+        for basis in bases:
+            basis.move_atom(atom, core.Vector3(*shift))
+
+    def energy(atom: int, axis: int, length: float) -> float:
+        if not length:
+            return undisplaced()
+        move(atom, shift := length * np.eye(3)[axis])
+        found = term(bases)
+        move(atom, -shift)
         return found
 
-    with _without_output(), ghosts.without_ecps():
+    with output.rewritten(lambda _text: ""), ghosts.without_ecps():
         core.prepare_options_for_module("SCF")
-        directions = np.eye(geometry.size).reshape(-1, *geometry.shape)
-        return np.reshape([slope(partial(energy, direction)) for direction in directions], geometry.shape)
+        bases = _bases(molecule, wavefunction.basisset().has_puream())
+        undisplaced = cache(lambda: term(bases))
+        return np.reshape([slope(partial(energy, *place)) for place in np.ndindex(geometry.shape)], geometry.shape)
 
 
-def _relativistic(density: Floats, weighted: Floats, basis: Any) -> float:
+def _bases(molecule: Any, pure: bool) -> list[Any]:
+    """The orbital one, and the uncontracted one of a relativistic Hamiltonian."""
+    name, uncontracted = core.get_global_option("BASIS"), core.get_option("SCF", "BASIS_RELATIVISTIC")
+    requests = [("ORBITAL", name), ("BASIS_RELATIVISTIC", uncontracted, "DECON", name)]
+    count = 1 + (core.get_option("SCF", "RELATIVISTIC") != "NO")
+    return [core.BasisSet.build(molecule, *request, puream=pure, quiet=True) for request in requests[:count]]
+
+
+def _relativistic(density: Floats, weighted: Floats, bases: list[Any]) -> float:
     """tr Dh − tr WS, less its nonrelativistic value. X2C projects the overlap too."""
-    name, pure = core.get_option("SCF", "BASIS_RELATIVISTIC"), basis.has_puream()
-    uncontracted = core.BasisSet.build(
-        basis.molecule(), "BASIS_RELATIVISTIC", name, "DECON", core.get_global_option("BASIS"), puream=pure, quiet=True
-    )
+    basis, uncontracted = bases
 
     def lagrangian() -> float:
         integrals = core.MintsHelper(basis)
@@ -97,24 +107,15 @@ def _relativistic(density: Floats, weighted: Floats, basis: Any) -> float:
         return whole - lagrangian()
 
 
-def _pcm(density: Any, basis: Any) -> float:
+def _pcm(density: Any, bases: list[Any]) -> float:
     is_separate = core.get_option("PCM", "PCM_SCF_TYPE") == "SEPARATE"
-    model = core.PCM(core.get_local_option("PCM", "PCMSOLVER_PARSED_FNAME"), 0, basis)
+    model = core.PCM(core.get_local_option("PCM", "PCMSOLVER_PARSED_FNAME"), 0, bases[0])
     return float(
         model.compute_PCM_terms(density, getattr(core.PCM.CalcType, "NucAndEle" if is_separate else "Total"))[0]
     )
 
 
-def _ddx(density: Any, basis: Any) -> float:
+def _ddx(density: Any, bases: list[Any]) -> float:
+    basis = bases[0]
     model = solvent.ddx.DdxInterface(basis.molecule(), solvent.ddx.get_ddx_options(basis.molecule()), basis)
     return float(model.get_solvation_contributions(density)[0])
-
-
-@contextmanager
-def _without_output() -> Iterator[None]:
-    name = core.get_output_file()
-    core.set_output_file(os.devnull, True)
-    try:
-        yield
-    finally:
-        core.set_output_file(name, True)

@@ -42,3 +42,9 @@ def test_a_full_basis_has_no_lumo():
     energy("lpbevvv", "He", basis="sto-3g")
     assert psi4.variable("SCF S^2") == 0.0
     assert not psi4.core.has_variable("SCF LUMO ENERGY")
+
+
+def test_be_quiet_stays_quiet(capfd):
+    psi4.core.be_quiet()
+    gradient("lpbevvv", WATER)
+    assert capfd.readouterr().out == output() == ""
