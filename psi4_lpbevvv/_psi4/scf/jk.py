@@ -35,7 +35,8 @@ class Psi4Jk:
     @property
     def held(self) -> Any:
         """The JK that the wavefunction has. Psi4 drops it after the SCF, unless SAVE_JK is set."""
-        return type(self._wavefunction()).jk(self._wavefunction())
+        wavefunction = self._wavefunction()
+        return None if wavefunction is None else type(wavefunction).jk(wavefunction)
 
     @property
     def description(self) -> str:
