@@ -103,6 +103,7 @@ BAD_INPUTS = {
 
 
 @pytest.mark.parametrize("name", BAD_INPUTS)
+@pytest.mark.long
 def test_bad_input(name, scratch):
     request, cause = BAD_INPUTS[name]
     message = failure(request, scratch, "input_error").error_message

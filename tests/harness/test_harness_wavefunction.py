@@ -43,6 +43,7 @@ def basis_values(basis, centres, points):
 
 
 @pytest.mark.parametrize(("method", "spherical"), [("lpbevvv", True), ("hf", False)])
+@pytest.mark.long
 def test_wavefunction_and_properties_agree_with_quadrature(method, spherical):
     request = job(TRIPLET, "properties", method, "cc-pvtz", {"puream": spherical}, version=2)
     request["specification"]["protocols"] = {"wavefunction": "all"}

@@ -14,6 +14,8 @@ from references import ROOT
 
 
 @pytest.mark.parametrize("method", ["lpbevvv", "wb97x-v-fast"])
+@pytest.mark.long
+@pytest.mark.old_psi4
 def test_energy_and_forces_are_those_of_a_plain_job(method):
     atoms = Atoms("FH", [[0.0, 0.1, 0.0], [0.5, 0.3, 0.8]], calculator=Psi4(method=method, basis="6-31g"))
     forces, energy = atoms.get_forces(), atoms.get_potential_energy()

@@ -75,6 +75,7 @@ def test_argon_interaction_energy():
     assert abs(dimer - 2 * atom) < 5e-6
 
 
+@pytest.mark.long
 def test_self_consistent_algorithms_agree_on_one_grid():
     options = {**nonlocal_grid(40, 110), **TIGHT}
     water = "O\nH 1 0.96\nH 1 0.96 2 104.5"

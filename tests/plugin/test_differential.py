@@ -99,6 +99,7 @@ def test_name_fast_does_what_name_does(case):
 
 
 @pytest.mark.parametrize("solvent", sorted(SOLVENTS & SETTINGS.keys()))
+@pytest.mark.long
 def test_post_scf_energy_keeps_the_solvent(solvent):
     """Psi4 returns NAME's energy without the solvent's part, but prints the whole."""
     theirs, ours = (outcome(("energy", "post-SCF", solvent), suffix) for suffix in ("", "-fast"))

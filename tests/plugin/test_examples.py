@@ -38,6 +38,7 @@ def test_example(kind, source, expected):
 
 
 @pytest.mark.parametrize("name", ["molecule", "solid"])
+@pytest.mark.long
 def test_sample_on_arrays(name):
     """Each checks its own result."""
     run = subprocess.run([sys.executable, ROOT / f"samples/arrays/{name}.py"], capture_output=True, check=False)

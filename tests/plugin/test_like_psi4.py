@@ -215,6 +215,8 @@ def cut_out_ecp(label):
 
 @pytest.mark.parametrize("guess", [{"guess": "core"}, {"basis_guess": "lanl2dz"}, {}], ids=["core", "cast", "SAD"])
 @pytest.mark.parametrize("real", ["F 0 0 0\nH 0 0 0.92", "Cl 0 0 0\nH 0 0 1.3"], ids=["F", "Cl too"])
+@pytest.mark.long
+@pytest.mark.old_psi4
 def test_ghost_atom_has_no_ecp(real, guess):
     options = {**TIGHT, **nonlocal_grid(20, 38)}
     prepare(f"{real}\n@Cl7 0 0 2.8", **options, guess="core")

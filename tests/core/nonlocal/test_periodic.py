@@ -66,6 +66,7 @@ def test_filter_of_vvv_breaks_the_sum_rule_by_a_closed_form():
 
 
 @every_kernel
+@pytest.mark.long
 def test_slanted_cell_equals_a_lattice_sum_of_the_papers_formula(kernel):
     """Pairs fade out around 12 bohr. What that leaves of the kernel is so smooth that its sum is an integral."""
     shape, cell = (6, 6, 7), 0.8 * SLANTED
@@ -103,6 +104,7 @@ def test_supercell_and_other_lattice_vectors_give_the_same(kernel):
 
 
 @every_kernel
+@pytest.mark.long
 def test_molecule_in_a_wide_box_has_its_molecular_energy(kernel):
     side, count = 38.4, 96
     points = (fractions((count,) * 3) - 0.5) * side

@@ -95,6 +95,7 @@ def test_narrow_kernel_goes_without_the_mesh_and_says_so(algorithm):
         ("vv10", "direct", False),
     ],
 )
+@pytest.mark.long
 def test_reserved_memory_covers_the_peak_without_waste(kernel, algorithm, short, threads):
     host = Host(3 if algorithm == "direct" else 8)
     matrix = np.eye(host.basis.size) * 0.8

@@ -48,6 +48,7 @@ def iterations(monkeypatch):
         pytest.param("H\nH 1 2.0\nsymmetry c1", {"reference": "uks", "guess_mix": True}, marks=pytest.mark.long),
     ],
 )
+@pytest.mark.long
 def test_warm_frequencies_are_the_cold_ones(geometry, options, iterations):
     found = []
     for guess in ({}, {"guess": "sad"}):  # A user's own guess wins.
@@ -133,6 +134,7 @@ def test_step_among_displaced_energies_is_refused():
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])
+@pytest.mark.long
 def test_progress_shows_only_on_a_terminal(is_terminal, monkeypatch):
     monkeypatch.setattr(sys, "stderr", stream := io.StringIO())
     monkeypatch.setattr(stream, "isatty", lambda: is_terminal)

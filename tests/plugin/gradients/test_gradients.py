@@ -46,6 +46,7 @@ def test_nonlocal_part_against_finite_differences(name):
 
 
 @pytest.mark.parametrize("kernel", ["vvv", "vvv_raw", "equal_omega", "rvv10", "vv10"])
+@pytest.mark.long
 def test_fmm_gradient_against_direct(kernel):
     prepare(DIMER)
     parts = []

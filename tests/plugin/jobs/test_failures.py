@@ -27,6 +27,7 @@ def state():
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=pytest.mark.old_psi4 if i < 3 else modern) for i, name in enumerate(FAILURES)]
 )
+@pytest.mark.long
 def test_the_next_job_runs(name):
     expected = energy("lpbevvv", HYDROGEN, basis="cc-pvdz", **SMALL, **nonlocal_grid(20, 50))
     job, options, cause = FAILURES[name]

@@ -109,6 +109,7 @@ def test_fragments_100_angstrom_apart(algorithm):
 
 
 @pytest.mark.parametrize("algorithm", ["df", "fmm", "direct"])
+@pytest.mark.long
 def test_one_thread_and_two(algorithm):
     one = energy("lpbevvv", WATER, lpbevvv_algorithm=algorithm, **TIGHT)
     psi4.core.set_num_threads(2, quiet=True)

@@ -45,18 +45,21 @@ def test_uks_singlet_is_rks():
 
 
 @pytest.mark.parametrize(("scf_type", "tolerance"), [("direct", 1e-8), ("out_of_core", 1e-8), ("df", 1e-4)])
+@pytest.mark.long
 def test_scf_types(scf_type, tolerance):
     expected = energy("lpbevvv", WATER, **TIGHT)
     assert energy("lpbevvv", WATER, scf_type=scf_type, **TIGHT) == pytest.approx(expected, abs=tolerance)
 
 
 @pytest.mark.parametrize("scf_type", ["mem_df", "disk_df", "cd"])
+@pytest.mark.long
 def test_scf_types_that_need_a_functional_without_range_separation(scf_type):
     options = {"scf_type": scf_type, **nonlocal_grid(20, 50), **TIGHT}
     assert energy("pbe0-nl-fast", WATER, **options) == pytest.approx(energy("pbe0-nl", WATER, **options), abs=1e-7)
 
 
 @pytest.mark.parametrize("start", [{"basis_guess": "sto-3g"}, {"guess": "core"}, {"damping_percentage": 20.0}])
+@pytest.mark.long
 def test_the_way_to_convergence_changes_nothing(start):
     assert energy("lpbevvv", WATER, **start, **TIGHT) == pytest.approx(energy("lpbevvv", WATER, **TIGHT), abs=1e-8)
 
@@ -93,6 +96,7 @@ def test_dipole_is_the_derivative_in_a_field():
     assert (up - down) / (2 * field) == pytest.approx(dipole, abs=2e-5)
 
 
+@pytest.mark.long
 def test_options_reach_every_job_of_a_counterpoise_correction():
     options = {"lpbevvv_beta": 9.5, "lpbevvv_algorithm": "direct", **nonlocal_grid(30, 50), **TIGHT}
     parts = [energy("lpbevvv", m, **options) for m in (DIMER, "He 0 0 0\n@Ne 0 0 3.0", "@He 0 0 0\nNe 0 0 3.0")]
@@ -102,6 +106,7 @@ def test_options_reach_every_job_of_a_counterpoise_correction():
     assert float(psi4.core.get_global_option("LPBEVVV_BETA")) == 9.5
 
 
+@pytest.mark.long
 def test_options_reach_every_job_of_a_basis_set_extrapolation():
     """Psi4 adds to Hartree–Fock in the larger basis an X⁻³ extrapolation of the difference from it."""
     options = {"lpbevvv_kernel": "rvv10", "reference": "rhf", **TIGHT}
@@ -121,6 +126,7 @@ def test_options_reach_every_job_of_a_basis_set_extrapolation():
     ],
     ids=lambda change: next(iter(change)),
 )  # fmt: skip
+@pytest.mark.long
 def test_each_option_acts_and_is_reset_by_clean_options(change):
     plain = energy("lpbevvv", HYDROGEN, **TIGHT)
     assert abs(energy("lpbevvv", HYDROGEN, **change, **TIGHT) - plain) > 1e-7

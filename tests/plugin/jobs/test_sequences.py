@@ -77,6 +77,7 @@ def test_a_moved_molecule_among_charges(place):
 
 
 @pytest.mark.parametrize("frame", ["", "\nno_com\nno_reorient"], ids=["free", "fixed"])
+@pytest.mark.long
 def test_differences_among_charges_keep_the_typed_frame_and_lose_the_symmetry(frame):
     charge = {"external_potentials": [[0.5, 2.0, 0.0, 4.0]]}
     prepare(hydrogen(0.0, 1.4), **SMALL)
@@ -117,6 +118,7 @@ def test_a_z_matrix_among_charges():
 
 
 @pytest.mark.parametrize("dertype", [1, 0])
+@pytest.mark.long
 def test_the_option_extern_is_the_argument(dertype):
     prepare(hydrogen(0.0, 1.4), **SMALL)
     expected, field = psi4.gradient(FAST, external_potentials=CHARGE).np, psi4.core.ExternalPotential()
@@ -169,6 +171,7 @@ def test_the_mdi_engine(monkeypatch):
     np.testing.assert_allclose(gradient, psi4.gradient(FAST, external_potentials=CHARGE).np.ravel(), atol=1e-7)
 
 
+@pytest.mark.long
 def test_frac_traverse_ends_on_the_ions():
     expected = [energy(NAME, f"{ion}\n{HYDROGEN}", scf_type="df", **SMALL) for ion in ("-1 2", "1 2")]
     prepare(HYDROGEN, reference="uks", scf_type="df", **SMALL)

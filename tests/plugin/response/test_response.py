@@ -82,11 +82,15 @@ def test_polarisability_equals_finite_fields(method, geometry, options):
         ),
     ],
 )
+@pytest.mark.long
+@pytest.mark.old_psi4
 def test_polarisability_of_a_meta_gga_equals_finite_fields(method, geometry, options):
     assert error(by_cphf(method, geometry, **options), by_finite_field(method, geometry, **options)) < 5e-5
 
 
 @pytest.mark.parametrize("method", ["lpbevvv", "wb97x-v-fast", "rvv10"])
+@pytest.mark.long
+@pytest.mark.old_psi4
 def test_polarisability_at_small_b_needs_the_term(method, monkeypatch):
     options = {"dft_vv10_b": 1.0, **COARSE}
     expected = by_finite_field(method, WATER, **options)
@@ -273,8 +277,10 @@ def test_psi4_chooses_its_algorithm_for_the_memory_that_the_states_leave(monkeyp
 
 @modern
 @pytest.mark.parametrize("scf_type", ["df", "pk", pytest.param("direct", marks=pytest.mark.slow)])
+@pytest.mark.long
+@pytest.mark.old_psi4
 def test_states_asked_for_after_the_scf_take_their_memory_from_the_integrals(scf_type):
-    state = wavefunction("lpbevvv", WATER + C1, basis="cc-pvdz", scf_type=scf_type, save_jk=True)
+    state = wavefunction("lpbevvv", WATER + C1, basis="cc-pvdz", scf_type=scf_type, save_jk=True, lpbevvv_jk="psi4")
     expected = whole_spectrum(state)["TDA"]
     reserved, offered = state._lpbevvv_response._budget.reserved, state.memory_jk_
     # The new integrals must be those of the SCF, whatever the options are by now.

@@ -11,6 +11,7 @@ from psi4_lpbevvv._functionals import LAIKOV
 from psi4_lpbevvv._psi4.jobs import methods
 from psi4_lpbevvv._psi4.scf import semilocal
 from psi4_lpbevvv._semilocal import hole
+from psi4_lpbevvv._semilocal.functional import GGA
 
 pytestmark = pytest.mark.old_psi4
 both_spins = pytest.mark.parametrize("molecule", [WATER, AMIDOGEN], ids=["RKS", "UKS"])
@@ -31,7 +32,7 @@ def hjs_for_the_hole(monkeypatch):
 
     def in_psi4(name, omega, spins):
         with replace(methods.METHODS[name], omega=omega).semilocal() as build:
-            return semilocal._through_psi4(psi4.driver.dft.build_superfunctional(build, spins == 1)[0], spins)
+            return semilocal._through_psi4(psi4.driver.dft.build_superfunctional(build, spins == 1)[0], GGA, spins)
 
     def without_correlation(omega, spins, _threshold):
         whole, correlation = (in_psi4(name, omega, spins) for name in ("lpbevvv-hjs", "lpbevvv"))

@@ -134,7 +134,8 @@ def test_any_other_setting_takes_psi4s_quadrature_and_says_why(options):
 def test_libxc_is_called_directly_only_where_it_gives_psi4s_values(definition, options, is_direct, spins):
     psi4.set_options({"scf_type": "pk", **options})
     functional = dft.build_superfunctional(definition, spins == 1)[0]
-    found, through_psi4 = semilocal._in_psi4(functional, spins), semilocal._through_psi4(functional, spins)
+    found = semilocal._in_psi4(functional, spins)
+    through_psi4 = semilocal._through_psi4(functional, semilocal._family(functional), spins)
     assert (found.evaluator.__module__ != semilocal.__name__) == is_direct
     variables, results = 1.7 * libxc._probes(spins)[:, 1::3], np.zeros((2, 4 * spins, 133))
     for each, out in zip((found, through_psi4), results, strict=True):
@@ -202,6 +203,7 @@ def test_cheap_steps_reach_the_same_state_and_end_on_an_exact_build(method, geom
 @pytest.mark.parametrize("basis", ["6-31g", pytest.param("def2-tzvp", marks=long)])
 @pytest.mark.parametrize("method", ["lpbevvv", "b97m-v-fast"])
 @pytest.mark.parametrize("geometry", ["@He 0 0 0\nNe 0 0 3.0", "1 1\nLi 0 0 0\nHe 0 0 1.9"], ids=["ghost", "cation"])
+@pytest.mark.long
 def test_cheap_steps_converge_where_empty_functions_feel_the_term_strongly(geometry, method, basis, monkeypatch):
     """The cut-off drops the cation's flat tail, with which even exact builds take a random number of steps."""
     settings = DEFAULT_GRID | TIGHT | {"basis": basis, "maxiter": 20, "scf_type": "pk", "dft_vv10_rho_cutoff": 1e-7}

@@ -35,6 +35,7 @@ def test_one_root_is_the_lowest(tda):
 
 
 @pytest.mark.parametrize("atoms", ["He 0 0 0\n@H 0 0 0.2", "H\nH 1 0.2", "H\nH 1 0.64", "Ne 0 0 0\n@H 0 0 0.64"])
+@pytest.mark.long
 def test_close_centres_keep_the_promised_accuracy(atoms):
     prepare(atoms)
     assert psi4.energy("wb97x-v-fast") == pytest.approx(psi4.energy("wb97x-v"), abs=1e-6)

@@ -82,6 +82,7 @@ def test_steps_by_hand_are_exact(geometry):
 
 @pytest.mark.parametrize("options", [{}, {"dft_vv10_postscf": True}], ids=["self-consistent", "post-SCF"])
 @pytest.mark.parametrize("geometry", [WATER, AMIDOGEN], ids=["RKS", "UKS"])
+@pytest.mark.long
 def test_potentials_hold_the_term_for_any_density(geometry, options):
     results = []
     for name in (NAME, FAST):
@@ -138,6 +139,7 @@ def test_grid_that_a_script_holds_outlasts_a_gradient():
 
 
 @pytest.mark.parametrize("scf_type", ["pk", "df"], ids=["analytic", "by finite differences"])
+@pytest.mark.long
 def test_gradient_from_ref_wfn_is_that_wavefunctions(scf_type):
     """Without beta electrons, a density-fitted gradient takes finite differences."""
     settings = {**SMALL, "scf_type": scf_type, "dft_radial_points": 75, "lpbevvv_beta": 9.0}
@@ -152,6 +154,7 @@ def test_gradient_from_ref_wfn_is_that_wavefunctions(scf_type):
 
 @current_psi4
 @pytest.mark.parametrize("arguments", [{}, {"dertype": 0}], ids=["analytic", "by finite differences"])
+@pytest.mark.long
 def test_ref_wfn_keeps_its_geometry_when_the_molecule_moves(arguments):
     molecule = prepare("H\nH 1 R\nR = 0.8", **SMALL)
     expected = psi4.gradient(FAST).np
@@ -174,6 +177,7 @@ def test_ref_wfn_that_new_scfs_do_not_reproduce_is_refused():
         psi4.gradient("lpbevvv", ref_wfn=state)
 
 
+@pytest.mark.long
 def test_names_that_an_input_copied_before_the_import_reach_the_plugin(tmp_path):
     (tmp_path / "job.dat").write_text(
         "from psi4.core import scfgrad as renamed\n"
@@ -189,6 +193,7 @@ def test_names_that_an_input_copied_before_the_import_reach_the_plugin(tmp_path)
 
 @current_psi4
 @pytest.mark.parametrize("functional", ["lpbevvv", MINE], ids=["name", "dictionary"])
+@pytest.mark.long
 def test_extrapolation_keeps_dft_functional(functional):
     prepare("He", **SMALL)
     small, large = (psi4.energy(f"scf/cc-pv{zeta}z", dft_functional=functional) for zeta in "dt")
@@ -209,6 +214,7 @@ def test_extrapolation_keeps_dft_functional(functional):
     ],
     ids=["many-body", "finite differences", "both", "Hessian"],
 )
+@pytest.mark.long
 def test_dft_functional_reaches_every_step(driver, arguments):
     prepare("He 0 0 0\n--\nHe 0 0 1.8", **SMALL)
     expected = np.array(getattr(psi4, driver)("rvv10", **arguments))
