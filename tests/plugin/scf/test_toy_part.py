@@ -47,8 +47,8 @@ class Spring(Part):
         return Response(applied)
 
 
-def state():
-    prepare(TILTED, basis="6-31g", scf_type="pk", d_convergence=1e-9)
+def state(**options):
+    prepare(TILTED, basis="6-31g", scf_type="pk", d_convergence=1e-9, **options)
     return psi4.properties(METHOD, properties=["dipole_polarizabilities"], return_wfn=True)[1]
 
 
@@ -66,8 +66,7 @@ def test_energy_and_response_are_those_of_the_closed_form(with_spring):
     field = STIFFNESS * 2.0 * np.vdot(sprung.Da().np, psi4.core.MintsHelper(sprung.basisset()).ao_dipole()[2].np)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("psi4_lpbevvv._psi4.scf.job.PARTS", parts.PARTS[:-1])
-        psi4.set_options({"perturb_h": True, "perturb_with": "dipole", "perturb_dipole": [0.0, 0.0, field]})
-        in_field = state()
+        in_field = state(perturb_h=True, perturb_with="dipole", perturb_dipole=[0.0, 0.0, field])
     plain = psi4.variable("DIPOLE POLARIZABILITY ZZ")
     expected = in_field.energy() - field * in_field.molecule().nuclear_dipole()[2] - 0.5 * field**2 / STIFFNESS
     assert abs(field) > 5e-4
