@@ -25,7 +25,7 @@ BEFORE_REFINING = {"gradient": 2e-3, "hessian": 1e-2}
 # A part of our message, and the words for it in the docs' table of refusals.
 REFUSALS = {"has no ROHF form": "ROHF", "the named grid": "SG0", "natural orbitals to": "SAVE_UHF_NOS"}
 # What Psi4 cannot do for NAME. Any other failure of NAME would leave a pair of settings untested.
-PSI4_FAILS = re.compile("XXXX")
+PSI4_FAILS = re.compile("not supported for range-separated|ROHF reference for DFT|cannot compute VV10 Vx")
 SOLVENTS = {"PCM", "ddx", "PE"}
 
 

@@ -34,7 +34,7 @@ _NO_MEMORY = r"(enough|insufficient|out of|more) memory|bytes before taxes"
 # Psi4's C++ raises only RuntimeError.
 _BY_TEXT = {
     "resource_error": rf"{_NO_MEMORY}|No space left|scratch directory",
-    "convergence_error": r"MBIS.* converge",
+    "convergence_error": r"converge MBIS|MBIS.* converge",
     "random_error": r"PSIO.Error",
     "input_error": (
         r"only for singlets|multiplicity|DOCC|SOCC|point group|Lebedev|LibXC functional"

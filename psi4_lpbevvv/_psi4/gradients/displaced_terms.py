@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 from psi4 import ValidationError, core
-from psi4.driver.procrouting import solvent
 
 from ..._support.arrays import Floats
 from .. import versions
@@ -116,6 +115,8 @@ def _pcm(density: Any, bases: list[Any]) -> float:
 
 
 def _ddx(density: Any, bases: list[Any]) -> float:
+    from psi4.driver.procrouting.solvent import ddx
+
     basis = bases[0]
-    model = solvent.ddx.DdxInterface(basis.molecule(), solvent.ddx.get_ddx_options(basis.molecule()), basis)
+    model = ddx.DdxInterface(basis.molecule(), ddx.get_ddx_options(basis.molecule()), basis)
     return float(model.get_solvation_contributions(density)[0])
