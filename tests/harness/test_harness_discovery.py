@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from references import LAIKOV
+from references import ENERGIES
 
 from .jobs import PROJECT
 
@@ -40,8 +40,8 @@ def test_qcengine_info_lists_the_program(tmp_path):
 def test_qcengine_run_meets_the_reference(tmp_path):
     sample = PROJECT / "samples" / "qcengine" / "job.json"
     result = json.loads(output_of([*QCENGINE, "run", "lpbevvv", sample, "--ncores", "1"], tmp_path))
-    assert result["properties"]["return_energy"] == pytest.approx(LAIKOV["water"]["energy"], abs=1e-5)
-    assert_allclose(np.ravel(result["return_result"]), np.ravel(LAIKOV["water"]["gradient"]), atol=2e-5)
+    assert result["properties"]["return_energy"] == pytest.approx(ENERGIES["Laikov water"]["energy"], abs=1e-5)
+    assert_allclose(np.ravel(result["return_result"]), np.ravel(ENERGIES["Laikov water"]["gradient"]), atol=2e-5)
     assert not list(tmp_path.iterdir())
 
 

@@ -184,6 +184,7 @@ def test_the_database_driver():
     found = []
     for name in (NAME, FAST):
         prepare(HYDROGEN, reference="rhf", **SMALL)
-        wrapper_database.database(name, "RGC10", subset=["HeHe-1.0"], cp="on")
+        wrapper_database.database(name, "RGC10", subset=["HeHe-1.0"], cp="on", tabulate=["CURRENT ENERGY"])
         found.append(wrapper_database.DB_RXN["RGC1-HeHe-1.0"]["CURRENT ENERGY"])
-    assert found[1] == pytest.approx(found[0], abs=1e-3)
+    assert abs(found[0]) > 1e-6
+    assert found[1] == pytest.approx(found[0], abs=1e-7)
