@@ -78,7 +78,8 @@ def test_the_given_object_stays_pyscfs_own():
     )
 
 
-def test_nothing_in_pyscf_is_replaced():
+def test_nothing_in_pyscf_is_replaced_but_one_question_about_names():
+    """density_fit() and sgx_fit() ask it of the name of Laikov's exchange. Its other answers stay."""
     script = """
 import sys, pyscf.__all__
 def state():
@@ -92,7 +93,8 @@ after = state()
 print(len(before) > 1000, [name for (owner, name), value in before.items() if after[owner, name] is not value])
 """
     assert (
-        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout == "True []\n"
+        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+        == "True ['is_hybrid_xc']\n"
     )
 
 
