@@ -5,7 +5,7 @@ To drop that version, delete this folder. At each use of it, keep what a current
 
 import sys
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -70,7 +70,14 @@ def options_restorer() -> Callable[[], object]:
         held.__enter__()
         return partial(held.__exit__, None, None, None)
     names = (name for name in core.get_global_option_list() if core.option_exists_in_module("SCF", name))
-    return p4util.OptionsState(*(["SCF", name] for name in names if name != "EXTERN")).restore  # type: ignore[no-any-return]
+    states = [p4util.OptionsState(["SCF", name]) for name in names if name != "EXTERN"]
+
+    def restore() -> None:
+        for state in states:
+            with suppress(RuntimeError):  # A default may be none of the option's choices, and cannot be set again.
+                state.restore()
+
+    return restore
 
 
 def can_empty_its_grid() -> bool:
