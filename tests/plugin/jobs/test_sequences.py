@@ -3,7 +3,7 @@
 import numpy as np
 import psi4
 import pytest
-from psi4.driver import frac, mdi_engine, wrapper_database
+from psi4.driver import frac, wrapper_database
 from psi4.driver.ipi_broker import IPIBroker
 
 from psi4_jobs import HYDROGEN, TIGHT, energy, nonlocal_grid, output, prepare
@@ -158,6 +158,7 @@ def test_the_ipi_broker():
 
 
 def test_the_mdi_engine(monkeypatch):
+    mdi_engine = pytest.importorskip("psi4.driver.mdi_engine")
     for name in ("Accept_Communicator", "Register_Node", "Register_Command", "Send", "DOUBLE"):
         monkeypatch.setattr(mdi_engine, f"MDI_{name}", lambda *_: None, raising=False)
     monkeypatch.setattr(mdi_engine, "use_mpi4py", False)
