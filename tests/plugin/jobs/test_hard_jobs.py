@@ -197,7 +197,7 @@ def test_wavefunction_is_freed_without_the_garbage_collector():
         gc.enable()
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_200_jobs_grow_no_more_than_psi4_does():
     def growth(method, jobs):
         prepare("He", basis="sto-3g", dft_radial_points=20, dft_spherical_points=26, **nonlocal_grid(20, 50))

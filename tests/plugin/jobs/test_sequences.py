@@ -4,7 +4,6 @@ import numpy as np
 import psi4
 import pytest
 from psi4.driver import frac, wrapper_database
-from psi4.driver.ipi_broker import IPIBroker
 
 from psi4_jobs import HYDROGEN, TIGHT, energy, nonlocal_grid, output, prepare
 from psi4_lpbevvv._psi4 import old_psi4
@@ -149,7 +148,9 @@ def test_gaussian_charges_have_analytic_forces_on_atoms_and_charges():
 
 def test_the_ipi_broker():
     molecule = prepare(hydrogen(0.0, 1.3), **SMALL)
-    broker = IPIBroker(FAST, serverdata=False, molecule=molecule)  # It opens no socket.
+    broker = pytest.importorskip("psi4.driver.ipi_broker").IPIBroker(
+        FAST, serverdata=False, molecule=molecule
+    )  # It opens no socket.
     for length in (1.3, 1.6):
         force, found = broker.calculate_force(np.outer([0.0, length], [0.0, 0.0, 1.0]))
     assert NUMERICAL not in output()
