@@ -25,7 +25,7 @@ def state():
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=pytest.mark.old_psi4 if 0 < i < 3 else modern) for i, name in enumerate(FAILURES)]
+    "name", [pytest.param(name, marks=pytest.mark.old_psi4 if name == "grid" else modern) for name in FAILURES]
 )
 @pytest.mark.long
 def test_the_next_job_runs(name):
