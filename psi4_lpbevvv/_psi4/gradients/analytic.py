@@ -51,8 +51,10 @@ _SAFE_OPTIONS = _any_of(
 _SAFE_VALUES: dict[str, Callable[[Any], bool]] = {
     "SCF_TYPE": lambda kind: kind in ("DF", "MEM_DF", "DISK_DF", "PK", "DIRECT", "OUT_OF_CORE"),
     "INTEGRAL_PACKAGE": lambda package: package in ("LIBINT", "LIBINT2"),
-    "RELATIVISTIC": lambda hamiltonian: hamiltonian == "NO" or (hamiltonian in ("X2C", "DKH") and _displaces_terms()),
-    **dict.fromkeys(("PCM", "DDX"), lambda is_on: not is_on or _displaces_terms()),
+    "RELATIVISTIC": lambda hamiltonian: (
+        hamiltonian == "NO" or (hamiltonian in ("X2C", "DKH") and old_psi4.has_gradient_in_pieces())
+    ),
+    **dict.fromkeys(("PCM", "DDX"), lambda is_on: not is_on or old_psi4.has_gradient_in_pieces()),
     "PERTURB_WITH": lambda field: field == "DIPOLE" or not core.get_option("SCF", "PERTURB_H"),
     "INTS_TOLERANCE": lambda threshold: threshold <= 1e-8,
     "DF_FITTING_CONDITION": lambda threshold: threshold <= 1e-10,
@@ -137,10 +139,6 @@ def obstacle_in_wavefunction(wavefunction: Any) -> str | None:
     if wavefunction.nmo() < wavefunction.nso() and threshold > 1e-7:
         return f"the analytic gradient ignores that S_TOLERANCE {threshold:g} has removed basis functions"
     return None
-
-
-def _displaces_terms() -> bool:
-    return old_psi4.has_gradient_in_pieces()
 
 
 def _grid_is_fixed_and_coarse() -> bool:

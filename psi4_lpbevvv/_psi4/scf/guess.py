@@ -35,12 +35,16 @@ def own_electrons(wavefunction: Any) -> Iterator[None]:
         wavefunction.reset_occ_ = True
 
 
+def starts_in_small_basis() -> bool:
+    return str(core.get_option("SCF", "BASIS_GUESS")).upper() not in ("FALSE", "NO", "OFF", "0", "")
+
+
 def _follows_recipe() -> bool:
     """Whether the options change the guess or the state on the way, or run further SCFs that must not read a guess."""
     properties = [name.upper() for name in core.get_option("SCF", "SCF_PROPERTIES")]
     return bool(
         core.get_option("SCF", "GUESS_MIX")
         or (core.get_option("SCF", "MOM_START") and core.get_option("SCF", "MOM_OCC"))
-        or str(core.get_option("SCF", "BASIS_GUESS")).upper() not in ("FALSE", "NO", "OFF", "0", "")
+        or starts_in_small_basis()
         or "MBIS_VOLUME_RATIOS" in properties
     )

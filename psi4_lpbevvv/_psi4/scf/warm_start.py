@@ -15,6 +15,7 @@ from psi4 import core
 
 from ..._support.arrays import Floats
 from ..system.matrices import in_symmetry_blocks, occupied_orbitals
+from .guess import starts_in_small_basis
 
 _NEAR = 0.2  # In bohr. A fragment elsewhere is another system.
 
@@ -81,13 +82,11 @@ def remember(wavefunction: Any) -> None:
 
 def _keeps_its_own_guess(arguments: dict[str, Any]) -> bool:
     """An optimiser asks for READ. MOM and FRAC change the state on the way, so they must start where they always do."""
-    guess, small_basis = (str(core.get_option("SCF", name)).upper() for name in ("GUESS", "BASIS_GUESS"))
+    guess = str(core.get_option("SCF", "GUESS")).upper()
     is_chosen = core.has_global_option_changed("GUESS") and core.get_global_option("GUESS") not in ("AUTO", "READ")
     is_chosen |= guess not in ("AUTO", "READ", "SAD", "CORE")  # Psi4's driver turns AUTO into one of the last two.
     changes_state = any(core.get_option("SCF", name) for name in ("MOM_START", "FRAC_START"))
-    return (
-        is_chosen or changes_state or small_basis not in ("FALSE", "NO", "OFF", "0", "") or "restart_file" in arguments
-    )
+    return is_chosen or changes_state or starts_in_small_basis() or "restart_file" in arguments
 
 
 def _reference_of(wavefunction: Any) -> Reference | None:
