@@ -6,14 +6,14 @@ from tempfile import TemporaryFile
 
 import numpy as np
 
-from .._support.arrays import Floats
+from .._support.arrays import Floats, aligned
 
 
 class BlockedTensor:
     """`count` blocks of one `shape`, (operator, row, column), of which `held` stay in memory."""
 
     def __init__(self, shape: tuple[int, int, int], count: int, held: int, folder: str) -> None:
-        self.shape, self.count, self._held = shape, count, [np.empty(shape) for _ in range(min(held, count))]
+        self.shape, self.count, self._held = shape, count, [aligned(*shape) for _ in range(min(held, count))]
         if held < count:
             self._file = TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
             weakref.finalize(self, self._file.close)
@@ -31,7 +31,7 @@ class BlockedTensor:
 
     def buffer(self) -> Floats:
         """For one thread's reading."""
-        return np.empty(self.shape if len(self._held) < self.count else (0, 0, 0))
+        return aligned(*self.shape) if len(self._held) < self.count else np.empty(0)
 
     def read(self, block: int, buffer: Floats) -> Floats:
         if block < len(self._held):

@@ -8,12 +8,15 @@ Each is called with the Numba types of its arguments, and `kind` is the type of 
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
+from numba import config, types
+from numba.core import cgutils, codegen
 from numba.extending import intrinsic, models, register_model
 
 LONG_VECTOR = 32
 SHORT_VECTOR = 8
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES  # type: ignore[attr-defined]
+ACCUMULATOR = 16 if "+avx512f" in _FEATURES else 8
+"""The widest vector of which the registers hold six, beside what is added to them."""
 
 
 class _VectorType(types.Type):
@@ -73,6 +76,20 @@ def store(_typing_context: Any, array: Any, _index: Any, kind: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, types.int64, kind), generate
+
+
+@intrinsic
+def prefetch(_typing_context: Any, array: Any, _index: Any) -> Any:
+    """Start to bring an element into the second-level cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        given = [builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t), *map(ir.IntType(32), (0, 2, 1))]
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in given])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), given)
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64), generate
 
 
 @intrinsic
