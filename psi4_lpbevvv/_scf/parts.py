@@ -82,10 +82,8 @@ class SemilocalPart(Part):
         job, pool = self.job, self.job.pool()
         if not job.functionals:
             return None
-        fine, coarse = (
-            job.layout.assembled(pool).grid if job.layout else job.host_grid(),
-            job.coarse_layout.assembled(pool).grid,
-        )
+        fine = job.layout.assembled(pool).grid if job.layout else job.host_grid()
+        coarse = job.coarse_layout.assembled(pool).grid
 
         def kernel(grid: Grid, function_value: float) -> SemilocalKernel:
             limits = Limits(function_value, job.kernel_cutoff, 0.5 * memory)

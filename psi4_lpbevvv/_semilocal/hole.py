@@ -18,7 +18,7 @@ import numpy as np
 
 from .._support.arrays import Floats
 from .._support.jit import compiled
-from .functional import GGA, Evaluator, SemilocalFunctional
+from .functional import GGA, SemilocalFunctional
 
 DENSITY_THRESHOLD = 1e-15  # Libxc's usual one, for each spin.
 _MU, _KAPPA = 0.2195149727645171, 0.804  # PBE's.
@@ -69,10 +69,7 @@ def functional(omega: float, spins: int, threshold: float = DENSITY_THRESHOLD) -
             out[0] += energy
             out[1 + spin], out[1 + of_sigma] = slopes
 
-    def evaluator(_most_points: int) -> Evaluator:
-        return evaluate
-
-    return SemilocalFunctional(GGA, spins, evaluator)
+    return SemilocalFunctional(GGA, spins, lambda _most_points: evaluate)
 
 
 @compiled

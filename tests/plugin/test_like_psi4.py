@@ -14,6 +14,7 @@ from psi4_jobs import AMIDOGEN, HYDROGEN, TIGHT, WATER, energy, gradient, nonloc
 from psi4_lpbevvv._functionals import FUNCTIONALS
 from psi4_lpbevvv._psi4 import versions
 from psi4_lpbevvv._psi4.gradients import analytic
+from psi4_lpbevvv._psi4.jobs.options import of_scf
 
 FRAME = "\nsymmetry c1\nno_com\nno_reorient"
 FLUORIDE = "F 0 0 0\nH 0 0 0.95" + FRAME
@@ -154,8 +155,8 @@ def test_gradient_on_a_grid_that_is_held_fixed():
 
 
 def test_every_option_of_this_psi4_has_been_judged():
-    judged = {name for name in analytic._scf_options() if analytic._SAFE_OPTIONS.fullmatch(name)}
-    assert set(analytic._scf_options()) - judged <= set(analytic._SAFE_VALUES)
+    judged = {name for name in of_scf() if analytic._SAFE_OPTIONS.fullmatch(name)}
+    assert set(of_scf()) - judged <= set(analytic._SAFE_VALUES)
     assert not judged & set(analytic._SAFE_VALUES)
 
 

@@ -36,7 +36,9 @@ def _run(files: JobFiles, user_files: dict[str, str | None]) -> dict[str, Any]:
     try:
         import psi4
 
-        import psi4_lpbevvv  # noqa: F401
+        from .plugin import old_psi4
+
+        old_psi4.require_numpy_1()
     except Exception as error:
         raise ResourceFault(f"Psi4 and its plugin cannot be loaded: {error!r}") from error
     from .calculation import calculate

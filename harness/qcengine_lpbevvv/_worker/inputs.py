@@ -5,17 +5,16 @@ import inspect
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import psi4
 from psi4 import core
-from psi4.driver.procrouting import dft, proc, procedures
+from psi4.driver.procrouting import dft, procedures
 from psi4.driver.qcdb import libmintsbasisset
 
 import psi4_lpbevvv
 
 from .._user_files import digest
-from .errors import InputFault, ResourceFault, reason
-from .plugin import PLUGIN_OPTIONS, methods
+from .errors import InputFault, reason
+from .plugin import PLUGIN_OPTIONS, methods, old_psi4, surroundings
 
 _OF_THE_KERNEL = ("lpbevvv_kernel", "lpbevvv_beta", "lpbevvv_alpha")
 
@@ -25,12 +24,6 @@ def build_molecule(schema: dict[str, Any]) -> Any:
     takes_any_mass = "nonphysical" in inspect.signature(core.Molecule.from_schema).parameters
     molecule = core.Molecule.from_schema(schema, **({"nonphysical": True} if takes_any_mass else {}))
     molecule.update_geometry()
-    shift = np.abs(molecule.geometry().np.ravel() - schema["geometry"]).max()
-    if not shift < 1e-5:  # Psi4 1.3 under NumPy 2 sets every coordinate to zero.
-        raise ResourceFault(
-            f"Psi4 {psi4.__version__} moved an atom by {shift:.2g} bohr on reading the molecule. "
-            f"It may not work with NumPy {np.__version__}."
-        )
     return molecule
 
 
@@ -78,7 +71,7 @@ def check_method(method: str, driver: str, arguments: dict[str, Any], options: d
         raise InputFault(f"The method {method!r} needs the driver 'energy', not {driver!r}.")
     if method != "scf" and method.removeprefix("td-") not in dft.functionals:
         raise InputFault(f"The method {method!r} is not Hartree-Fock or DFT. Run it with the program 'psi4'.")
-    if "external_potentials" in arguments and not hasattr(proc, "_set_external_potentials_to_wavefunction"):
+    if "external_potentials" in arguments and not old_psi4.takes_external_potentials():
         raise InputFault(f"Psi4 {psi4.__version__} would ignore external_potentials.")
     is_ours = methods.find(arguments.get("dft_functional", method.removeprefix("td-")))
     if not is_ours and (ignored := [name for name in _OF_THE_KERNEL if name in options]):
@@ -102,13 +95,8 @@ def note_basis_files(user_files: dict[str, str | None]) -> None:
 
 def note_potential_file(user_files: dict[str, str | None]) -> None:
     """The option POTFILE holds either the name of a file or its text."""
-    if is_embedded() and "@COORDINATES" not in (name := core.get_option("PE", "POTFILE")):
+    if surroundings.is_embedded() and "@COORDINATES" not in (name := core.get_option("PE", "POTFILE")):
         user_files[name] = digest(name, first=Path.cwd())
-
-
-def is_embedded() -> bool:
-    """Whether the job has polarisable embedding, which Psi4 1.3 lacks."""
-    return "PE" in core.get_global_option_list() and bool(core.get_option("SCF", "PE"))
 
 
 def check_occupation(molecule: Any) -> None:

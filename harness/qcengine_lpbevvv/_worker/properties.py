@@ -10,6 +10,7 @@ from psi4 import core
 
 from . import response, stability
 from .errors import InputFault
+from .plugin import old_psi4
 
 _DEFAULT = (
     "dipole",
@@ -109,16 +110,9 @@ def _property(name: str, variables: dict[str, Any], wfn: Any, title: str) -> Any
 
 
 def _multipole(variables: dict[str, Any], pole: str, title: str) -> Any:
-    name = f"{title} {pole}"
-    shape = (3,) if pole == "DIPOLE" else (3, 3)
-    if name in variables:
-        return np.reshape(variables[name], shape).tolist()
-    # Psi4 1.3 has one variable for each component, in debye and debye ångström.
-    keys = [f"{name} {''.join('XYZ'[axis] for axis in sorted(index))}" for index in np.ndindex(shape)]
-    if keys[0] not in variables:
-        return None
-    unit = psi4.constants.dipmom_au2debye * psi4.constants.bohr2angstroms ** (len(shape) - 1)
-    return (np.reshape([variables[key] for key in keys], shape) / unit).tolist()
+    name, shape = f"{title} {pole}", (3,) if pole == "DIPOLE" else (3, 3)
+    found = variables[name] if name in variables else old_psi4.multipole_from_components(variables, name, shape)
+    return None if found is None else np.reshape(found, shape).tolist()
 
 
 def _plain(value: Any) -> Any:

@@ -28,7 +28,7 @@ def prepare() -> None:
             f"Psi4 would not follow an instability of {reference}. "
             "Set reference to uhf or uks, or stability_analysis to check."
         )
-    if inspect.isfunction(analyse := core.UHF.stability_analysis):  # In Psi4 1.3 it is compiled, and counts for itself.
+    if inspect.isfunction(analyse := core.UHF.stability_analysis):  # A compiled one counts for itself.
         core.UHF.stability_analysis = lambda wfn: _with_roots_that_exist(analyse, wfn)
 
 

@@ -7,7 +7,7 @@ from psi4 import core
 
 from . import inputs
 from .errors import InputFault
-from .plugin import field_keeps_symmetry, symmetry_operations
+from .plugin import grids, surroundings
 
 _SAME = 1e-10
 
@@ -36,11 +36,11 @@ def _what_breaks(molecule: Any, potentials: Any) -> str | None:
         kind, field = (core.get_option("SCF", f"PERTURB_{name}") for name in ("WITH", "DIPOLE"))
         if kind == "DIPOLE" and len(field) != 3:
             raise InputFault(f"perturb_h needs three numbers in perturb_dipole, not {field}.")
-        if not field_keeps_symmetry(molecule):
+        if not surroundings.field_keeps_symmetry(molecule):
             return f"The field {field}" if kind == "DIPOLE" else f"The potential of perturb_with {kind.lower()}"
-    if potentials is not None and not _are_symmetric_charges(potentials, symmetry_operations(molecule)):
+    if potentials is not None and not _are_symmetric_charges(potentials, grids.symmetry_operations(molecule)):
         return "The external potential"
-    return "The embedding potential" if inputs.is_embedded() else None
+    return "The embedding potential" if surroundings.is_embedded() else None
 
 
 def _are_symmetric_charges(potentials: Any, operations: Any) -> bool:

@@ -7,8 +7,6 @@ option of a later Psi4 included, gets finite differences. Each function returns 
 
 import operator
 import re
-from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 from psi4 import ValidationError, core
@@ -48,7 +46,7 @@ _SAFE_OPTIONS = _any_of(
 )
 
 # Safe at these values only.
-_SAFE_VALUES: dict[str, Callable[[Any], bool]] = {
+_SAFE_VALUES: options.SafeValues = {
     "SCF_TYPE": lambda kind: kind in ("DF", "MEM_DF", "DISK_DF", "PK", "DIRECT", "OUT_OF_CORE"),
     "INTEGRAL_PACKAGE": lambda package: package in ("LIBINT", "LIBINT2"),
     "RELATIVISTIC": lambda hamiltonian: (
@@ -87,7 +85,7 @@ def obstacle_in_options(method: Method) -> str | None:
 
 def unlisted_option() -> str | None:
     """An SCF option that has been set and that is in neither list, such as one of a later Psi4."""
-    unlisted = (name for name in _scf_options() if name not in _SAFE_VALUES and not _SAFE_OPTIONS.fullmatch(name))
+    unlisted = (name for name in options.of_scf() if name not in _SAFE_VALUES and not _SAFE_OPTIONS.fullmatch(name))
     return next(filter(options.changed, unlisted), None)
 
 
@@ -106,10 +104,8 @@ def obstacle_in_values(method: Method) -> str | None:
     if _grid_is_fixed_and_coarse():
         scheme = core.get_option("SCF", "DFT_NUCLEAR_SCHEME")
         return f"with DFT_NUCLEAR_SCHEME {scheme} the analytic gradient needs a VV10 grid of at least 50 x 146"
-    for name in _scf_options():
-        if name in _SAFE_VALUES and not _SAFE_VALUES[name](value := core.get_option("SCF", name)):
-            return f"the analytic gradient is not known to be right with {name} {value}"
-    return None
+    setting = options.first_unsafe(_SAFE_VALUES)
+    return setting and f"the analytic gradient is not known to be right with {setting}"
 
 
 def obstacle_in_arguments(arguments: dict[str, Any]) -> str | None:
@@ -158,9 +154,3 @@ def _are_charges(potentials: Any) -> bool:
         )
     except ValidationError:
         return False
-
-
-@cache
-def _scf_options() -> tuple[str, ...]:
-    """The options that Psi4's SCF can read: its own, and the global ones."""
-    return tuple(name for name in core.get_global_option_list() if core.option_exists_in_module("SCF", name))

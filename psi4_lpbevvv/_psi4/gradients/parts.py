@@ -9,7 +9,7 @@ from psi4 import core
 
 from ..jobs import options
 from ..scf import report
-from ..scf.jk import Psi4Jk
+from ..scf.fitted_jk import FittedJk
 from ..scf.job import Assembly, Psi4Job
 from ..system.matrices import density_matrices
 from . import displaced_terms
@@ -33,7 +33,7 @@ def own_parts(wavefunction: Any, assembly: Assembly) -> list[Any]:
     return found
 
 
-def with_two_electron(wavefunction: Any, own: list[Any], jk: Psi4Jk, job: Psi4Job) -> Any:
+def with_two_electron(wavefunction: Any, own: list[Any], jk: FittedJk, job: Psi4Job) -> Any:
     """The whole gradient, if its two-electron part is ours."""
     with job.stopwatch.stage(stage := "Coulomb and exchange gradient"):
         two_electron = jk.gradient()

@@ -12,11 +12,7 @@ from ..system.matrices import density_matrices, energy_weighted_density, for_eac
 def all_but_two_electron(wavefunction: Any, job: Psi4Job) -> Any:
     """(atom, 3). The core Hamiltonian's has the ECPs and the field."""
     core.prepare_options_for_module("SCF")
-    basis, molecule, integrals = (
-        wavefunction.basisset(),
-        wavefunction.molecule(),
-        core.MintsHelper(wavefunction.basisset()),
-    )
+    molecule, integrals = wavefunction.molecule(), core.MintsHelper(basis := wavefunction.basisset())
     density = core.Matrix.from_array(density_matrices(wavefunction).sum(axis=0))
     weighted = core.Matrix.from_array(energy_weighted_density(wavefunction))
     total = np.array(molecule.nuclear_repulsion_energy_deriv1(wavefunction.get_dipole_field_strength()))

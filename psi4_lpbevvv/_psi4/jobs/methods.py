@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, ClassVar, Literal
 
 from psi4 import ValidationError, core
 from psi4.driver.procrouting import dft
@@ -51,9 +51,11 @@ class OwnMethod(Functional):
                     f"psi4_lpbevvv: {self.name} is built on {part}, which the Libxc of this Psi4 lacks. "
                     "Use a Psi4 with Libxc 5.1 or later."
                 ) from None
-        if self.omega:
-            options.positive("DFT_OMEGA", self.omega)
+        self.range_separation()  # Only to refuse a bad value.
         return options.damping(self.b, self.c)
+
+    def range_separation(self) -> float:
+        return options.positive("DFT_OMEGA", self.omega) if self.omega else 0.0
 
     def is_double_hybrid(self) -> bool:
         return options.changed("DFT_ALPHA_C") and bool(core.get_option("SCF", "DFT_ALPHA_C"))
@@ -61,7 +63,7 @@ class OwnMethod(Functional):
     @contextmanager
     def semilocal(self) -> Iterator[Any]:
         """What to give Psi4's wavefunction factory, within this context."""
-        omega = options.positive("DFT_OMEGA", self.omega) if self.omega else 0.0
+        omega = self.range_separation()
         with ExitStack() as stack:
             stack.enter_context(options.hidden("DFT_OMEGA", *_DAMPING_OPTIONS))
             for name in self._exchange_in_libxc if omega else ():
@@ -95,7 +97,7 @@ class FastMethod:
     kernel = "vv10"
     citation = VYDROV
     uses_psi4_grid = True
-    has_laikovs_hole = False
+    has_laikovs_hole: ClassVar[Literal[False]] = False
 
     @property
     def definition(self) -> dict[str, Any]:

@@ -4,6 +4,8 @@ import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 from psi4 import ValidationError, core
 from psi4.driver import p4util
@@ -25,6 +27,7 @@ _DEFAULTS = {
     "DF_BASIS_LPBEVVV": "",
 }
 NAMES = tuple(_DEFAULTS)
+SafeValues = dict[str, Callable[[Any], bool]]
 # From give(). clean_options() must leave these alone: Psi4 calls it before each displacement of a finite
 # difference, and afterwards sets again only the options that it knows.
 _given: dict[str, str] = {}
@@ -84,8 +87,24 @@ def as_validation_error() -> Iterator[None]:
         raise ValidationError(f"psi4_lpbevvv: {error}") from None
 
 
+@cache
+def of_scf() -> tuple[str, ...]:
+    """The options that Psi4's SCF can read: its own, and the global ones."""
+    return tuple(name for name in core.get_global_option_list() if core.option_exists_in_module("SCF", name))
+
+
 def changed(name: str) -> bool:
     return bool(core.has_option_changed("SCF", name))
+
+
+def first_unsafe(safe: SafeValues) -> str | None:
+    """The name and the value of an SCF option that is not at a safe value."""
+    values = {name: core.get_option("SCF", name) for name in safe if core.option_exists_in_module("SCF", name)}
+    return next((f"{name} {value}" for name, value in values.items() if not safe[name](value)), None)
+
+
+def mom_excites() -> bool:
+    return bool(core.get_option("SCF", "MOM_START") and core.get_option("SCF", "MOM_OCC"))
 
 
 def positive(name: str, default: float) -> float:
@@ -97,7 +116,7 @@ def positive(name: str, default: float) -> float:
 @contextmanager
 def hidden(*names: str) -> Iterator[None]:
     """Make SCF options look unset, so that Psi4 does not act on them."""
-    with _restoring(names):
+    with restoring(names):
         for name in names:
             core.revoke_global_option_changed(name)
             core.revoke_local_option_changed("SCF", name)
@@ -111,13 +130,14 @@ def overridden(name: str, value: object) -> AbstractContextManager[None]:
 @contextmanager
 def all_overridden(values: Mapping[str, object]) -> Iterator[None]:
     """Show Psi4 other values of SCF options. Those that this Psi4 lacks are passed over."""
-    with _restoring(names := [name for name in values if core.option_exists_in_module("SCF", name)]):
+    with restoring(names := [name for name in values if core.option_exists_in_module("SCF", name)]):
         for name in names:
             core.set_local_option("SCF", name, values[name])
         yield
 
 
-def _restoring(names: Sequence[str]) -> ExitStack:
+def restoring(names: Sequence[str]) -> ExitStack:
+    """A context after which some SCF options are as they are now."""
     stack = ExitStack()
     stack.callback(p4util.OptionsState(*(["SCF", name] for name in names)).restore)
     return stack

@@ -122,9 +122,8 @@ def _run(driver: str, method: methods.Method, procedure: Procedure, name: str, k
         refusals.check_request(driver, method, kwargs)
         try:
             if driver == "gradient":
-                return route.gradient(
-                    method, functools.partial(_with_term, method, proc.run_scf), procedure, name, kwargs
-                )
+                scf = functools.partial(_with_term, method, proc.run_scf)
+                return route.gradient(method, scf, procedure, name, kwargs)
             return _with_term(method, procedure, name, kwargs)
         finally:
             ScfHook.release_latest()

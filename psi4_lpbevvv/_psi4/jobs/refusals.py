@@ -145,8 +145,7 @@ def _refuse_lost_field(what: str, molecule: Any) -> NoReturn:
 def _optimizer_gives_way() -> bool:
     """Whether Psi4 takes its own SCF in the place of OpenOrbitalOptimizer's."""
     names = "LEVEL_SHIFT", "SOSCF", "FRAC_START", "GUESS_MIX", "PCM", "DDX", "PE"
-    excites = core.get_option("SCF", "MOM_START") and core.get_option("SCF", "MOM_OCC")
-    return bool(excites or any(versions.option("SCF", name, False) for name in names))
+    return options.mom_excites() or any(versions.option("SCF", name, False) for name in names)
 
 
 def checked_settings(method: Method) -> options.Settings:

@@ -5,8 +5,8 @@ To drop that version, delete this folder. At each use of it, keep what a current
 
 import sys
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext, suppress
-from functools import cache, partial
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -66,9 +66,8 @@ def takes_external_potentials() -> bool:
 def options_restorer() -> Callable[[], object]:
     """A function that gives the options their present state again."""
     if hasattr(p4util, "hold_options_state"):
-        held = p4util.hold_options_state()
-        held.__enter__()
-        return partial(held.__exit__, None, None, None)
+        (stack := ExitStack()).enter_context(p4util.hold_options_state())
+        return stack.close
     names = (name for name in core.get_global_option_list() if core.option_exists_in_module("SCF", name))
     states = [p4util.OptionsState(["SCF", name]) for name in names if name != "EXTERN"]
 
@@ -131,3 +130,10 @@ def kernel_cutoff() -> float:
 
 def diis_manager(wavefunction: Any) -> Any:
     return wavefunction.diis_manager_ if hasattr(type(wavefunction), "diis_manager_") else wavefunction.diis_manager()
+
+
+def multipole_from_components(variables: dict[str, Any], name: str, shape: tuple[int, ...]) -> Any:
+    """Psi4 1.3 has one variable for each, in debye and debye ångström."""
+    keys = [f"{name} {''.join('XYZ'[axis] for axis in sorted(index))}" for index in np.ndindex(shape)]
+    unit = psi4.constants.dipmom_au2debye * psi4.constants.bohr2angstroms ** (len(shape) - 1)
+    return [variables[key] / unit for key in keys] if keys[0] in variables else None

@@ -11,7 +11,7 @@ from psi4 import ConvergenceError, ValidationError, core
 from ..._scf import equations
 from ..._scf.hessian import Matrices, OrbitalHessian, Terms
 from ..._support.arrays import Floats
-from ..scf.jk import Psi4Jk
+from ..scf.fitted_jk import FittedJk
 from ..scf.job import Assembly
 from ..system.matrices import density_matrices, for_each_spin, over_functions, spins
 from . import environment, refusals
@@ -23,7 +23,7 @@ _STEEPEST_FOR_NEWTON = 0.3  # As in Psi4.
 class ResponseHook:
     """It must be made while the options of the SCF are in force."""
 
-    def __init__(self, wavefunction: Any, assembly: Assembly, jk: Psi4Jk) -> None:
+    def __init__(self, wavefunction: Any, assembly: Assembly, jk: FittedJk) -> None:
         self._parts, self._budget, self._jk = assembly.parts, assembly.budget, jk
         self._wavefunction: Callable[[], Any] = weakref.ref(wavefunction)  # A cycle would keep Psi4's arrays alive.
         self._conditions = refusals.Conditions.now(assembly.job.method, wavefunction.molecule())
@@ -58,10 +58,8 @@ class ResponseHook:
         orbitals, densities = orbitals_of(wavefunction), density_matrices(wavefunction)
         responses = (part.response(densities, orbitals.occupied, singlet, memory.kernels) for part in self._parts)
         reactions = [_on_arrays(reaction) for reaction in self._environment(what, singlet) if singlet]
-        terms, source = (
-            Terms(singlet, [*filter(None, responses)], reactions),
-            self._jk.source(self._conditions, what.symmetric),
-        )
+        terms = Terms(singlet, [*filter(None, responses)], reactions)
+        source = self._jk.source(self._conditions, what.symmetric)
         return OrbitalHessian(orbitals, source, terms, matrices, memory, core.get_num_threads())
 
     def make_room(self, needed: int) -> None:

@@ -6,7 +6,7 @@ Psi4's G stays zero. Once a script asks for that JK, it is initialised, and Psi4
 
 import operator
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from types import SimpleNamespace
 from typing import Any
 
@@ -20,9 +20,11 @@ from ..._gaussians.shells import HIGHEST_L
 from ..._scf.part import Source
 from ..._support.arrays import Floats
 from ..._support.memory import MIB
-from .. import old_psi4, versions
+from .. import old_psi4
+from ..jobs import options
 from ..patching import replaced
 from ..response.refusals import Conditions
+from ..response.transitions import TransitionIntegrals
 from ..system import bases
 from ..system.matrices import occupied_orbitals
 from .jk import Psi4Jk
@@ -30,7 +32,7 @@ from .job import Psi4Job
 from .origin import Origin
 
 _WEAKEST_PAIR = 1e-11
-_SAFE_VALUES: dict[str, Callable[[Any], bool]] = {
+_SAFE_VALUES: options.SafeValues = {
     "SCF_TYPE": lambda kind: kind in ("DF", "MEM_DF"),
     "SCF_SUBTYPE": lambda kind: kind in ("AUTO", "INCORE"),
     "SCREENING": lambda kind: kind in ("CSAM", "SCHWARZ", "NONE"),
@@ -46,18 +48,17 @@ class FittedJk(Psi4Jk):
 
     _layout: Layout | None = None
     _integrals: FittedIntegrals | None = None
-    _is_within_scf = False
 
     def __init__(self, wavefunction: Any, origin: Origin, job: Psi4Job) -> None:
         super().__init__(wavefunction, origin)
         self._job, self._condition = job, core.get_option("SCF", "DF_FITTING_CONDITION")
-        self._has_run = False
+        self._is_within_scf = self._has_run = False
         wavefunction.jk = self.jk
 
     @property
     def description(self) -> str:
         if not (layout := self._layout):
-            return super().description
+            return "PSI4"
         on_disk = f" AND {layout.bytes_on_disk // MIB + 1} MiB ON DISK" * bool(layout.bytes_on_disk)
         return f"PLUGIN, {layout.bytes_needed // MIB + 1} MiB{on_disk}"
 
@@ -80,13 +81,8 @@ class FittedJk(Psi4Jk):
         ):
             yield
 
-    @contextmanager
-    def iterating(self) -> Iterator[None]:
-        before, self._is_within_scf = self._is_within_scf, True
-        try:
-            yield
-        finally:
-            self._is_within_scf = before
+    def iterating(self) -> AbstractContextManager[Any]:
+        return replaced(self, "_is_within_scf", True)
 
     def initialize_jk(self, memory: int, jk: Any = None) -> None:
         wavefunction, layout = self._wavefunction(), getattr(jk, "layout", None)
@@ -116,9 +112,11 @@ class FittedJk(Psi4Jk):
         return self.held
 
     def form_g(self, original: Callable[[str], None]) -> Floats | None:
+        """Call the wavefunction's `original` methods. Return 2J − K for each spin, if Psi4's G is left at zero."""
         if not self._layout:
             self._has_run = True
-            return super().form_g(original)
+            original("form_G")
+            return None
         if self._wavefunction().functional().needs_xc():
             original("form_V")
         found = [self._ready().of_orbitals(own) for own in occupied_orbitals(self._wavefunction())]
@@ -126,7 +124,7 @@ class FittedJk(Psi4Jk):
         return 2.0 * coulomb.mean(axis=0) - exchange  # type: ignore[no-any-return]
 
     def source(self, conditions: Conditions, symmetric: bool) -> Source:
-        return self._ready() if self._layout else super().source(conditions, symmetric)
+        return self._ready() if self._layout else TransitionIntegrals(self._wavefunction(), conditions, symmetric)
 
     def gradient(self) -> Floats | None:
         if not self._layout:
@@ -153,9 +151,8 @@ class FittedJk(Psi4Jk):
             return "LPBEVVV_JK says so"
         if not old_psi4.has_gradient_in_pieces():
             return "this Psi4 cannot do without its own"
-        for name, is_safe in _SAFE_VALUES.items():
-            if (value := versions.option("SCF", name, None)) is not None and not is_safe(value):
-                return f"ours are not known to equal them with {name} {value}"
+        if setting := options.first_unsafe(_SAFE_VALUES):
+            return f"ours are not known to equal them with {setting}"
         if self.held is not None or self._has_run:
             return "the wavefunction has been given a JK"
         if wavefunction.get_basisset("DF_BASIS_SCF").max_am() > HIGHEST_L:

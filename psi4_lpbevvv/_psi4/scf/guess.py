@@ -42,9 +42,5 @@ def starts_in_small_basis() -> bool:
 def _follows_recipe() -> bool:
     """Whether the options change the guess or the state on the way, or run further SCFs that must not read a guess."""
     properties = [name.upper() for name in core.get_option("SCF", "SCF_PROPERTIES")]
-    return bool(
-        core.get_option("SCF", "GUESS_MIX")
-        or (core.get_option("SCF", "MOM_START") and core.get_option("SCF", "MOM_OCC"))
-        or starts_in_small_basis()
-        or "MBIS_VOLUME_RATIOS" in properties
-    )
+    changes_state = core.get_option("SCF", "GUESS_MIX") or options.mom_excites()
+    return changes_state or starts_in_small_basis() or "MBIS_VOLUME_RATIOS" in properties

@@ -2,8 +2,8 @@
 
 import weakref
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, ClassVar
 
@@ -17,6 +17,7 @@ from ..._support.memory import return_freed_memory
 from .. import versions
 from ..gradients import analytic, parts
 from ..jobs import options, refusals
+from ..patching import replaced
 from ..response import stability, states
 from ..response.hook import ResponseHook
 from ..system.matrices import density_matrices, for_both_spins, for_each_spin, spins
@@ -119,14 +120,9 @@ class ScfHook:
     def _original(self, name: str, *arguments: Any, **keywords: Any) -> Any:
         return getattr(type(self._psi4), name)(self._psi4, *arguments, **keywords)
 
-    @contextmanager
-    def _showing(self, potential: Any) -> Iterator[None]:
+    def _showing(self, potential: Any) -> AbstractContextManager[Any]:
         """Psi4's own Python must not have the real grid built."""
-        self._shown_to_psi4 = potential
-        try:
-            yield
-        finally:
-            self._shown_to_psi4 = None
+        return replaced(self, "_shown_to_psi4", potential)
 
     def _timed(self) -> AbstractContextManager[None]:
         rest = ", with Psi4's quadrature" if self._host and not self._host.is_empty else ""
@@ -179,7 +175,7 @@ class ScfHook:
 
     def _form_v(self) -> None:
         self._original("form_V")
-        self._take(Steps(self.parts).estimate(density_matrices(self._psi4)))
+        self._step(Steps(self.parts))
 
     def _form_g(self) -> None:
         with self._timed():
@@ -188,7 +184,7 @@ class ScfHook:
         for matrix, potential in zip(self._in_g, for_each_spin(self._psi4, "V") if self._host else (), strict=False):
             matrix.add(potential)
         self._calls["form_G"] += 1
-        self._in_fock = self._take(self._steps.estimate(density_matrices(self._psi4)))
+        self._in_fock = self._step(self._steps)
 
     def _form_f(self, name: str) -> None:
         self._calls["form_F"] += 1
@@ -205,10 +201,14 @@ class ScfHook:
             for matrix, potential in zip(for_each_spin(self._psi4, "F"), missing, strict=False):
                 matrix.add(potential)
 
+    def _step(self, steps: Steps) -> list[Any]:
+        builds = steps.estimate(matrices := density_matrices(self._psi4))
+        self._built = matrices, list(builds)
+        return self._take(builds)
+
     def _take(self, builds: Builds) -> list[Any]:
         """Count their energies from now on, and return their potentials, which are added to V."""
-        self._built, self._energies = (density_matrices(self._psi4), list(builds)), _energies(builds)
-        self._replaces_xc = not self.job.host_integrates()
+        self._energies, self._replaces_xc = _energies(builds), not self.job.host_integrates()
         self._electrons = next((build.electrons for build in builds.values() if hasattr(build, "electrons")), None)
         self._add_to_v(potentials := for_both_spins(self._psi4, self._fock(builds)))
         return potentials

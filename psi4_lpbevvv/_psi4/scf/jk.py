@@ -1,17 +1,11 @@
-"""Psi4's JK as the source of Coulomb and exchange of one wavefunction."""
+"""Psi4's JK of one wavefunction, and the memory of its integrals."""
 
 import weakref
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from psi4 import core
 
-from ..._scf.part import Source
-from ..._support.arrays import Floats
 from ..._support.memory import MIB, return_freed_memory
-from ..response.refusals import Conditions
-from ..response.transitions import TransitionIntegrals
 from .origin import Origin
 
 
@@ -37,30 +31,6 @@ class Psi4Jk:
         """The JK that the wavefunction has. Psi4 drops it after the SCF, unless SAVE_JK is set."""
         wavefunction = self._wavefunction()
         return None if wavefunction is None else type(wavefunction).jk(wavefunction)
-
-    @property
-    def description(self) -> str:
-        return "PSI4"
-
-    def initializing(self) -> AbstractContextManager[None]:
-        return nullcontext()
-
-    def iterating(self) -> AbstractContextManager[None]:
-        return nullcontext()
-
-    def form_g(self, original: Callable[[str], None]) -> Floats | None:
-        """Call the wavefunction's `original` methods. Return 2J − K for each spin, if Psi4's G is left at zero."""
-        original("form_G")
-        return None
-
-    def source(self, conditions: Conditions, symmetric: bool) -> Source:
-        return TransitionIntegrals(self._wavefunction(), conditions, symmetric)
-
-    def gradient(self) -> Floats | None:
-        """That of the two-electron energy, unless it is left to Psi4."""
-
-    def release(self) -> None:
-        """Free what can be built again."""
 
     def keep_within(self, memory: float) -> None:
         if 8 * self._doubles > memory and not self._is_direct:

@@ -35,11 +35,8 @@ class Psi4Job:
 
     def __init__(self, method: Method, settings: options.Settings, orbital_basis: Any, spins: int) -> None:
         self.method, self.settings, self.spins, self._orbital_basis = method, settings, spins, orbital_basis
-        self.basis, self.stopwatch, self.memory = (
-            bases.converted(orbital_basis),
-            Stopwatch(),
-            OF_PARTS * core.get_memory(),
-        )
+        self.basis, self.stopwatch = bases.converted(orbital_basis), Stopwatch()
+        self.memory = OF_PARTS * core.get_memory()
         self.post_scf, self.kernel_cutoff = settings.post_scf, options.kernel_cutoff()
         self.names_fitting_basis, self.fitting_basis_name = bool(settings.fitting_basis), ""
         parameters, molecule = settings.parameters, orbital_basis.molecule()
@@ -55,7 +52,7 @@ class Psi4Job:
             self.layout = None if obstacle else grids.semilocal_layout(molecule, self.pool())
             self.symmetry, self.coarse_layout = grids.symmetry_operations(molecule), grids.coarse_layout(molecule)
             self.functionals = semilocal.functionals(method, {spins, 2})
-        self._hole = semilocal.exchange_of(method, spins) if method.has_laikovs_hole else None
+        self._hole = semilocal.exchange_of(method, spins)
 
     @property
     def missing_exchange(self) -> SemilocalFunctional | None:

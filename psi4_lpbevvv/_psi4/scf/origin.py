@@ -3,12 +3,10 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
 from typing import Any
 
 import numpy as np
 from psi4 import ValidationError, core
-from psi4.driver import p4util
 
 from ..jobs import options
 
@@ -54,14 +52,10 @@ class Origin:
     @contextmanager
     def options_in_force(self) -> Iterator[None]:
         differing = [name for name, state in _present_options().items() if state != self._options[name]]
-        stash = p4util.OptionsState(*(["SCF", name] for name in differing))
-        try:
+        with options.restoring(differing), options.own_overridden(self._own_options):
             for name in differing:
                 _set(name, *self._options[name])
-            with options.own_overridden(self._own_options):
-                yield
-        finally:
-            stash.restore()
+            yield
 
     @contextmanager
     def in_force(self) -> Iterator[None]:
@@ -73,7 +67,8 @@ class Origin:
 
 def _present_options() -> dict[str, tuple[Any, bool]]:
     """The value of each, and whether it has been set."""
-    return {name: (core.get_option("SCF", name), options.changed(name)) for name in _defining_options()}
+    names = filter(_DEFINING.fullmatch, options.of_scf())
+    return {name: (core.get_option("SCF", name), options.changed(name)) for name in names}
 
 
 def _set(name: str, value: Any, changed: bool) -> None:
@@ -82,9 +77,3 @@ def _set(name: str, value: Any, changed: bool) -> None:
     core.revoke_local_option_changed("SCF", name)
     if not changed:
         core.revoke_global_option_changed(name)
-
-
-@cache
-def _defining_options() -> tuple[str, ...]:
-    names = filter(_DEFINING.fullmatch, core.get_global_option_list())
-    return tuple(name for name in names if core.option_exists_in_module("SCF", name))

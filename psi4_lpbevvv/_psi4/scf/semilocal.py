@@ -3,7 +3,6 @@
 import ctypes
 import operator
 import threading
-from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
 
@@ -15,10 +14,11 @@ from ..._semilocal import hole, libxc
 from ..._semilocal.functional import GGA, LDA, META_GGA, Evaluator, SemilocalFunctional
 from ..._support.arrays import Floats
 from .. import old_psi4, versions
+from ..jobs import options
 from ..jobs.methods import Method, superfunctional
 
 # The values at which our quadrature is Psi4's. The other grid options go into the atomic grids, which Psi4 makes.
-_SAFE_VALUES: dict[str, Callable[[Any], bool]] = {
+_SAFE_VALUES: options.SafeValues = {
     "DFT_GRID_NAME": operator.not_,
     "DFT_NUCLEAR_SCHEME": lambda scheme: scheme in ("TREUTLER", "BECKE", "NAIVE"),
     "DFT_BASIS_TOLERANCE": lambda threshold: threshold <= 1e-8,
@@ -37,27 +37,21 @@ def obstacle_in_options() -> str | None:
     """Why Psi4 must integrate the semilocal part itself, if it must."""
     if not old_psi4.can_empty_its_grid():
         return "Psi4 1.3 cannot be made to skip its own quadrature"
-    for name, is_safe in _SAFE_VALUES.items():
-        if not is_safe(value := core.get_option("SCF", name)):
-            return f"ours is not known to equal it with {name} {value}"
-    return None
+    setting = options.first_unsafe(_SAFE_VALUES)
+    return setting and f"ours is not known to equal it with {setting}"
 
 
 def functionals(method: Method, spins: set[int]) -> dict[int, SemilocalFunctional]:
     """A method's semilocal part under the present options, for some numbers of spins. Hartree-Fock has none."""
     built = {count: superfunctional(method, polarised=count == 2) for count in spins}
     found = {count: _in_psi4(functional, count) for count, functional in built.items() if functional.needs_xc()}
-    return (
-        {count: rest.plus(exchange_of(method, count)) for count, rest in found.items()}
-        if method.has_laikovs_hole
-        else found
-    )
+    return {n: rest.plus(exchange) if (exchange := exchange_of(method, n)) else rest for n, rest in found.items()}
 
 
-def exchange_of(method: Method, spins: int) -> SemilocalFunctional:
-    """Laikov's, which Psi4 lacks."""
+def exchange_of(method: Method, spins: int) -> SemilocalFunctional | None:
+    """Laikov's, which Psi4 lacks, if the method has it."""
     threshold = max(versions.option("SCF", "DFT_DENSITY_TOLERANCE", 0.0), hole.DENSITY_THRESHOLD)
-    return hole.functional(superfunctional(method, polarised=False).x_omega(), spins, threshold)
+    return hole.functional(method.range_separation(), spins, threshold) if method.has_laikovs_hole else None
 
 
 def _in_psi4(functional: Any, spins: int) -> SemilocalFunctional:

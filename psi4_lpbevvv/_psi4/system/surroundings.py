@@ -10,16 +10,20 @@ from typing import Any
 
 import numpy as np
 from psi4 import ValidationError, core
+from scipy.spatial.distance import pdist
 
-from .. import old_psi4
+from .. import old_psi4, versions
 from .grids import symmetry_operations
 
 _SAME = 1e-7  # In bohr.
 
 
 def are_present(arguments: dict[str, Any]) -> bool:
-    is_embedded = "PE" in core.get_global_option_list() and core.get_option("SCF", "PE")
-    return old_psi4.takes_external_potentials() and bool("external_potentials" in arguments or is_embedded)
+    return old_psi4.takes_external_potentials() and ("external_potentials" in arguments or is_embedded())
+
+
+def is_embedded() -> bool:
+    return bool(versions.option("SCF", "PE", False))
 
 
 def hold_in_frame(molecule: Any, geometry: Any) -> None:
@@ -42,7 +46,7 @@ def geometry_among_them(molecule: Any) -> Any:
         return present
     is_fixed = molecule.com_fixed() and molecule.orientation_fixed()
     # A script may have fixed the frame only after Psi4 had turned it.
-    if typed and typed.np.shape == present.shape and np.abs(_distances(typed.np) - _distances(present)).max() < _SAME:
+    if typed and typed.np.shape == present.shape and np.all(np.abs(pdist(typed.np) - pdist(present)) < _SAME):
         is_turned = not is_fixed or np.abs(_centred_and_turned(molecule, typed.np) - present).max() < _SAME
         return np.array(typed) if is_turned else present
     if not is_fixed:
@@ -53,19 +57,9 @@ def geometry_among_them(molecule: Any) -> Any:
     return present
 
 
-def _distances(geometry: Any) -> Any:
-    return np.linalg.norm(geometry[:, None] - geometry, axis=2)
-
-
 def _centred_and_turned(molecule: Any, geometry: Any) -> Any:
-    record = molecule.to_dict() | {
-        "geom": geometry.ravel(),
-        "units": "Bohr",
-        "fix_com": False,
-        "fix_orientation": False,
-    }
-    for key in ("fix_symmetry", "input_units_to_au"):
-        record.pop(key, None)
+    record = {k: value for k, value in molecule.to_dict().items() if not k.startswith(("fix_", "input_units"))}
+    record |= {"geom": geometry.ravel(), "units": "Bohr", "fix_com": False, "fix_orientation": False}
     return np.array(core.Molecule.from_dict(record).geometry())
 
 

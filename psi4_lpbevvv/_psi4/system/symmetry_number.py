@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from psi4 import constants, core
+from scipy.spatial.distance import cdist
 
 from ..._support.arrays import Floats
 
@@ -37,9 +38,7 @@ def symmetry_number(geometry: Floats, masses: Floats) -> int:
     images = (np.flatnonzero(~unlike[atom] & (np.abs(radii - radii[atom]) < _TOLERANCE)) for atom in (first, second))
     permutations = set()
     for pair in product(*images):
-        order = np.where(
-            unlike, np.inf, _distances(_turned(points, [first, second], points[list(pair)]), points)
-        ).argmin(1)
+        order = np.where(unlike, np.inf, cdist(_turned(points, [first, second], points[list(pair)]), points)).argmin(1)
         if np.linalg.norm(_turned(points, slice(None), points[order]) - points[order], axis=1).max() < _TOLERANCE:
             permutations.add(tuple(order))
     return len(permutations)
@@ -49,7 +48,3 @@ def _turned(points: Floats, some: Any, targets: Floats) -> Floats:
     """By the rotation that takes some of them nearest to their targets, after Kabsch."""
     left, _, right = np.linalg.svd(points[some].T @ targets)
     return points @ (left * [1.0, 1.0, np.linalg.det(left @ right)]) @ right  # type: ignore[no-any-return]
-
-
-def _distances(first: Floats, second: Floats) -> Floats:
-    return np.linalg.norm(first[:, None] - second, axis=2)  # type: ignore[no-any-return]

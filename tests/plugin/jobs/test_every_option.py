@@ -6,6 +6,7 @@ import pytest
 from psi4_jobs import HYDROGEN, TIGHT, WATER, energy, gradient, nonlocal_grid, prepare
 from psi4_lpbevvv._psi4 import old_psi4
 from psi4_lpbevvv._psi4.gradients import analytic
+from psi4_lpbevvv._psi4.jobs.options import of_scf
 
 # They change the job as they change one of Psi4's functionals, through Psi4's own code or through ours.
 TAKE_EFFECT = """
@@ -61,7 +62,7 @@ REFUSED = "REFERENCE ORBITAL_OPTIMIZER_PACKAGE SAVE_UHF_NOS WCOMBINE BRIANQC_ENA
 def test_each_option_is_in_exactly_one_list():
     judged = [*TAKE_EFFECT.split(), *DO_NOT_MATTER.split(), *REFUSED.split()]
     assert len(judged) == len(set(judged))
-    assert set(analytic._scf_options()) - set(judged) == set()
+    assert set(of_scf()) - set(judged) == set()
 
 
 @pytest.mark.skipif(not old_psi4.shows_components_of_functionals(), reason="Psi4 1.3 has other tweaks")
