@@ -39,19 +39,10 @@ def checked_results(original: Callable[..., Any], plan: Any, *args: Any, **kwarg
 
 
 def with_orbitals(original: Callable[..., Any], plan: Any, *args: Any, **kwargs: Any) -> Any:
-    """Psi4 returns a wavefunction that has only variables."""
     results, converged = original(plan, *args, **kwargs), plan.metameta.pop("lpbevvv_wavefunction", None)
-    if converged is None or not isinstance(results, tuple):
-        return results
-    derivative, empty = results
-    ours, theirs = converged.molecule(), empty.molecule()
-    if ours.point_group().bits() != theirs.point_group().bits() or not np.allclose(
-        ours.geometry().np, theirs.geometry().np
-    ):
-        return results
-    for name, value in empty.variables().items():
-        converged.set_variable(name, value)
-    return derivative, converged
+    if converged is not None and isinstance(results, tuple):
+        results[1].lpbevvv_reference = converged
+    return warm_start.with_orbitals(results, keeping_symmetry=True)
 
 
 def require_smooth_energy(record: dict[str, Any], charges: Any) -> None:

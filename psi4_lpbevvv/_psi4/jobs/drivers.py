@@ -10,6 +10,7 @@ from psi4 import ValidationError, core
 from psi4.driver import p4util
 
 from ..patching import replaced
+from ..scf import warm_start
 from ..scf.hook import hook_of
 from ..system import surroundings
 from ..system.symmetry_number import warn_of_lost_symmetry
@@ -45,6 +46,7 @@ def whole_job(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         result = original(*args, **arguments)
     if original.__name__ == "frequency":
         warn_of_lost_symmetry(arguments.get("molecule") or core.get_active_molecule())
+        return warm_start.with_orbitals(result, keeping_symmetry=False)
     return result
 
 

@@ -21,12 +21,15 @@ from ..patching import replaced
 from ..response import stability, states
 from ..response.hook import ResponseHook
 from ..system.matrices import density_matrices, for_both_spins, for_each_spin, spins
-from . import diis, guess, report
+from . import diis, guess, report, warm_start
 from .fitted_jk import FittedJk
 from .host_potential import Added, HostPotential, KnownValues, WholePotential
 from .iterations import Psi4Iterations, allows_cheap_steps
 from .job import Assembly, assembled
 from .origin import Origin
+
+
+_IN_ITS_STATE: dict[str, object] = {"GUESS_MIX": False, "MOM_OCC": [], "MOM_VIR": []}
 
 
 def hook_of(wavefunction: Any) -> "ScfHook | None":
@@ -41,7 +44,7 @@ class ScfHook:
 
     _latest: ClassVar["weakref.ref[ScfHook] | None"] = None
     is_warm = False
-    """Whether the guess is already in the state that GUESS_MIX leads to."""
+    """Whether the guess is already in the state that GUESS_MIX or MOM_OCC leads to."""
 
     def __init__(self, wavefunction: Any, assembly: Assembly, origin: Origin, gradient_obstacle: str | None) -> None:
         """`gradient_obstacle` says why the options of this SCF allow no analytic gradient, if they do not."""
@@ -158,7 +161,7 @@ class ScfHook:
         if allows_cheap_steps(threshold):
             self._steps = Steps(self.parts, Psi4Iterations(self._psi4, threshold, self._assemble))
         try:
-            with self._jk.iterating(), options.all_overridden({"GUESS_MIX": False} if self.is_warm else {}):
+            with self._jk.iterating(), options.all_overridden(_IN_ITS_STATE if self.is_warm else {}):
                 self._original("iterations", e_conv=e_conv, d_conv=d_conv)
         except SCFConvergenceError:
             diis.discard(self._psi4)
@@ -191,6 +194,8 @@ class ScfHook:
         self._form_name = name
         self._assemble(None)
         self._steps.refine(is_guess=name == "form_initial_F")
+        if self.is_warm and self._psi4.iteration_ == 0:
+            warm_start.start_mom(self._psi4)
 
     def _assemble(self, builds: Builds | None) -> None:
         if builds:

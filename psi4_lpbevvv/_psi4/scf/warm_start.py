@@ -14,7 +14,7 @@ import numpy as np
 from psi4 import core
 
 from ..._support.arrays import Floats
-from ..system.matrices import in_symmetry_blocks, occupied_orbitals
+from ..system.matrices import in_symmetry_blocks, occupied_orbitals, spins
 from .guess import starts_in_small_basis
 
 _NEAR = 0.2  # In bohr. A fragment elsewhere is another system.
@@ -68,6 +68,22 @@ def give_guess(wavefunction: Any, arguments: dict[str, Any]) -> bool:
     return True
 
 
+def start_mom(wavefunction: Any) -> None:
+    """Have MOM hold the guess from the first Fock matrix on. It can follow only canonical orbitals."""
+    start, iteration = core.get_option("SCF", "MOM_START"), wavefunction.iteration_
+    if not start or wavefunction.MOM_performed_:
+        return
+    for spin, filled in zip(spins(wavefunction), (wavefunction.nalphapi(), wavefunction.nbetapi()), strict=False):
+        arrays = (getattr(wavefunction, name + spin)().nph for name in ("F", "C", "epsilon_"))
+        for fock, orbitals, levels, count in zip(*arrays, filled.to_tuple(), strict=True):
+            if count:
+                orbitals[:, :count] = (own := orbitals[:, :count]) @ np.linalg.eigh(own.T @ fock @ own)[1]
+            levels[:] = np.arange(len(levels)) >= count  # Psi4 fills the lowest before MOM starts.
+    wavefunction.iteration_ = start
+    wavefunction.find_occupation()
+    wavefunction.iteration_ = iteration
+
+
 def remember(wavefunction: Any) -> None:
     """After an SCF."""
     if (references := _references.get()) is None:
@@ -80,13 +96,30 @@ def remember(wavefunction: Any) -> None:
         reference.last = shift, projectors - reference.projectors
 
 
+def with_orbitals(results: Any, keeping_symmetry: bool) -> Any:
+    """Psi4's finite differences return a wavefunction that has only variables. This gives them to the reference's.
+
+    In a solvent that one is in C1. It must then wait until the modes have their irreps.
+    """
+    if not isinstance(results, tuple) or (converged := getattr(results[1], "lpbevvv_reference", None)) is None:
+        return results
+    (value, empty), ours = results, converged.molecule()
+    is_lower = ours.point_group().bits() != empty.molecule().point_group().bits()
+    if (is_lower and keeping_symmetry) or not np.allclose(ours.geometry().np, empty.molecule().geometry().np):
+        return results
+    for name, variable in empty.variables().items():
+        converged.set_variable(name, variable)
+    if hasattr(empty, "frequency_analysis"):
+        converged.frequency_analysis = empty.frequency_analysis
+    return value, converged
+
+
 def _keeps_its_own_guess(arguments: dict[str, Any]) -> bool:
-    """An optimiser asks for READ. MOM and FRAC change the state on the way, so they must start where they always do."""
+    """An optimiser asks for READ. FRAC changes the occupations on the way, so it must start where it always does."""
     guess = str(core.get_option("SCF", "GUESS")).upper()
     is_chosen = core.has_global_option_changed("GUESS") and core.get_global_option("GUESS") not in ("AUTO", "READ")
     is_chosen |= guess not in ("AUTO", "READ", "SAD", "CORE")  # Psi4's driver turns AUTO into one of the last two.
-    changes_state = any(core.get_option("SCF", name) for name in ("MOM_START", "FRAC_START"))
-    return is_chosen or changes_state or starts_in_small_basis() or "restart_file" in arguments
+    return is_chosen or bool(core.get_option("SCF", "FRAC_START")) or starts_in_small_basis() or "restart_file" in arguments
 
 
 def _reference_of(wavefunction: Any) -> Reference | None:

@@ -20,6 +20,7 @@ from psi4_lpbevvv._psi4.system.symmetry_number import symmetry_number
 pytestmark = pytest.mark.skipif(not old_psi4.has_gradient_in_pieces(), reason="this Psi4 displaces in another way")
 needs_pcm = pytest.mark.skipif(not psi4.addons("pcmsolver"), reason="this Psi4 has no PCMSolver")
 SULFONIUM = "1 1\nS 0 0 0.13\nH 0 1.19 -0.64\nH 1.03 -0.6 -0.62\nH -1.05 -0.58 -0.66\nsymmetry c1\nno_com\nno_reorient"
+EXCITED = {"reference": "uks", "mom_start": 3}
 HOCL = "O 0 0 0\nH 0.97 0 0\nCl -0.4 1.65 0"
 
 
@@ -46,6 +47,8 @@ def iterations(monkeypatch):
         pytest.param(AMIDOGEN + "\nsymmetry c1", {}, marks=pytest.mark.slow),
         pytest.param(AMIDOGEN, {"scf_type": "df"}, marks=pytest.mark.long),
         pytest.param("H\nH 1 2.0\nsymmetry c1", {"reference": "uks", "guess_mix": True}, marks=pytest.mark.long),
+        pytest.param("B\nH 1 1.2", EXCITED | {"mom_occ": [3], "mom_vir": [6]}, id="MOM"),
+        pytest.param(WATER, EXCITED | {"mom_occ": [5], "mom_vir": [6]}, id="MOM across irreps", marks=pytest.mark.slow),
     ],
 )
 @pytest.mark.long
@@ -57,17 +60,22 @@ def test_warm_frequencies_are_the_cold_ones(geometry, options, iterations):
         found.append(state.frequency_analysis["omega"].data[-(3 if state.molecule().natom() > 2 else 1) :])
     np.testing.assert_allclose(*found, atol=0.5)
     warm, cold = (part[2:] for part in np.split(np.array(iterations), 2))
+    print(warm, cold, *found)
     assert warm.sum() < cold.sum()
 
 
-def test_frequency_returns_the_references_orbitals():
-    prepare(HYDROGEN)
+@pytest.mark.parametrize("pcm", [False, pytest.param(True, marks=[pytest.mark.long, needs_pcm])])
+def test_frequency_returns_the_references_orbitals(pcm):
+    prepare(HYDROGEN, pcm=pcm)
+    if pcm:
+        in_water()
     energy, state = psi4.frequency("lpbevvv", return_wfn=True)
     psi4.fchk(state, "h2.fchk")
     psi4.molden(state, "h2.molden")
     assert "Alpha MO coefficients" in Path("h2.fchk").read_text()
     assert state.energy() == energy
     assert state.hessian().np.shape == (6, 6)
+    assert state.frequency_analysis["gamma"].data[-1] == "Ag"
     assert state.Da().vector_dot(state.S()) == pytest.approx(1.0)
 
 

@@ -194,6 +194,7 @@ def test_cheap_steps_reach_the_same_state_and_end_on_an_exact_build(method, geom
     cheap = wavefunction(method, geometry, **settings)
     assert builds[-1] == cheap.iteration_
     exact_builds = len(builds)
+    print(builds)
     monkeypatch.setattr(hook, "allows_cheap_steps", lambda _threshold: False)
     exact = wavefunction(method, geometry, **settings)
     assert cheap.energy() == pytest.approx(exact.energy(), abs=1e-8)
