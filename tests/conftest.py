@@ -37,5 +37,6 @@ def pytest_collection_modifyitems(config, items):
         if (everyday and item.path.name in OLD_PSI4_FILES) or any(fnmatchcase(item.name, p) for p in OLD_PSI4_TESTS):
             item.add_marker(pytest.mark.old_psi4)
     left_out = {item for item in items if any(map(item.get_closest_marker, OPTIONAL.keys() - wanted))}
+    left_out |= {item for item in items if any(mark.args[0] for mark in item.iter_markers("needless_if"))}
     config.hook.pytest_deselected(items=list(left_out))  # So a skip always means that something is missing.
     items[:] = [item for item in items if item not in left_out]

@@ -180,7 +180,9 @@ ALONG_A_PATH = {
 }
 PATH = (0.0, 0.05, 0.1)
 _NAMED = SETTINGS | ALONG_A_PATH | {"path": Setting(job={"driver": "path"}, analytic=False)}
-_FACTOR_OF = {name: factor for factor, settings in _FACTORS.items() for name in settings}
+# Psi4 has no such NAME. The peer is the method itself, with Psi4's quadrature and JK, and differences of its energy.
+_NAMED["lpbevvv"] = Setting(job={"functional": "lpbevvv"})
+_FACTOR_OF = {name: factor for factor, settings in _FACTORS.items() for name in settings} | {"lpbevvv": "functional"}
 
 
 def pairs(names):
@@ -205,6 +207,14 @@ def covering_cases(seed):
         cases.append(tuple(sorted(case)))
     met = {pair for case in cases for pair in pairs(in_effect(case))}
     return cases + [pair for pair in pairs(SETTINGS) if pair not in met and in_effect(pair) == pair]
+
+
+def cases_of_lpbevvv(cases):
+    """In the place of a functional that meets every other setting. Two settings only keep NAME-fast from a gradient."""
+    found = [("lpbevvv", *(n for n in case if n != "range-separated")) for case in cases if "range-separated" in case]
+    energies = [(*(name for name in case if _FACTOR_OF[name] != "driver"), "energy") for case in found]
+    differing = {"SG1", "density cutoff"}
+    return [energy if differing & set(case) else case for case, energy in zip(found, energies, strict=True)]
 
 
 def in_effect(case):
@@ -269,8 +279,10 @@ def _run(case, suffix, effort):
     arguments = {key: value for setting in settings for key, value in setting.set_up().items()}
     if isinstance(job.functional, dict):
         name, arguments["dft_functional"] = "scf", {**job.functional, "name": "mine" + suffix}
-    else:
-        name = job.functional + suffix
+    elif (name := job.functional) != "lpbevvv":
+        name += suffix
+    elif not suffix:
+        psi4.set_options({"lpbevvv_semilocal": "psi4", "lpbevvv_jk": "psi4"})
     if job.driver == "path":
         return {"energies": [*(_optimiser_steps if suffix else _typed_steps)(job, name, arguments)]}
     if job.driver == "counterpoise":

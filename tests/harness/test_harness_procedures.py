@@ -1,5 +1,7 @@
 """geomeTRIC and QCManyBody drive the program through QCEngine."""
 
+import re
+
 import numpy as np
 import pytest
 import qcengine
@@ -19,20 +21,25 @@ def specification(driver, basis, keywords):
     return {"program": "lpbevvv", "driver": driver, "model": model, "keywords": keywords}
 
 
+def optimised(geometry, keywords):
+    request = {
+        "initial_molecule": Molecule.from_data(geometry),
+        "specification": {
+            "program": "geometric",
+            "keywords": {"convergence_set": "GAU_LOOSE"},
+            "protocols": {"trajectory_results": "final"},
+            "specification": specification("gradient", "6-31g", QUICK | keywords),
+        },
+    }
+    return qcengine.compute(request, "geometric", raise_error=True, task_config={"ncores": 1, "memory": 1})
+
+
 @pytest.mark.long
 def test_geometric_optimises_the_water_dimer(tmp_path, monkeypatch):
     pytest.importorskip("geometric")
     monkeypatch.chdir(tmp_path)
     grid = {"dft_radial_points": 40, "dft_spherical_points": 194, "d_convergence": 1e-6}
-    request = {
-        "initial_molecule": Molecule.from_data("\n--\n".join(WATERS[:2])),
-        "specification": {
-            "program": "geometric",
-            "keywords": {"convergence_set": "GAU_LOOSE"},
-            "specification": specification("gradient", "6-31g", QUICK | grid),
-        },
-    }
-    result = qcengine.compute(request, "geometric", raise_error=True, task_config={"ncores": 1, "memory": 1})
+    result = optimised("\n--\n".join(WATERS[:2]), grid)
 
     final = result.final_molecule
     body = molecule_block({"symbols": final.symbols, "geometry": final.geometry.ravel()})
@@ -75,21 +82,29 @@ for real, ghosts in [(1, [2, 3]), (2, [1, 3]), (3, [1, 2])]:
 
 @modern
 @pytest.mark.long
-def test_an_optimisation_keeps_its_charges(tmp_path, monkeypatch):
+def test_an_optimisation_keeps_its_state_and_its_charges(tmp_path, monkeypatch):
     pytest.importorskip("geometric")
     monkeypatch.chdir(tmp_path)
     charges = [[0.01, 0.0, 0.0, 9.0]]
-    keywords = {"function_kwargs": {"external_potentials": charges}}
-    request = {
-        "initial_molecule": Molecule.from_data("F 0 0 0\nH 0 0 0.95\nsymmetry c1\nno_com\nno_reorient"),
-        "specification": {
-            "program": "geometric",
-            "keywords": {"convergence_set": "GAU_LOOSE"},
-            "specification": specification("gradient", "6-31g", QUICK | keywords),
-        },
-    }
-    result = qcengine.compute(request, "geometric", raise_error=True, task_config={"ncores": 1, "memory": 1})
+    # The open π shell turns freely about the axis, so no functional converges tightly once NH has left that axis.
+    options = {"reference": "uks", "guess_mix": True, "dft_spherical_points": 302}
+    options |= {"e_convergence": 1e-8, "d_convergence": 1e-6}
+    keywords = options | {"function_kwargs": {"external_potentials": charges}}
+    result = optimised("N 0 0 0\nH 0 0 1.1\nsymmetry c1\nno_com\nno_reorient", keywords)
     final = result.final_molecule
     body = molecule_block({"symbols": final.symbols, "geometry": final.geometry.ravel()})
+    body += "".join(f"set {name} {value}\n" for name, value in options.items())
     body += f"answer = energy('lpbevvv/6-31g', external_potentials={charges})"
     assert result.trajectory_properties[-1].return_energy == pytest.approx(run_psi4_input(tmp_path, body), abs=1e-7)
+    assert result.trajectory_results[-1].extras["qcvars"]["SCF S^2"] == pytest.approx(1.0, abs=0.05)
+
+
+@modern
+@pytest.mark.long
+def test_the_displaced_scfs_of_a_hessian_start_warm():
+    molecule = Molecule.from_data("F 0 0 0\nH 0 0 0.92")
+    jobs = (specification("hessian", "6-31g", QUICK | guess) for guess in ({}, {"guess": "sad"}))
+    results = [qcengine.compute({"molecule": molecule, "specification": job}, "lpbevvv", True) for job in jobs]
+    warm, cold = (len(re.findall(r"@DF-RKS iter", result.stdout)) for result in results)
+    assert warm < 0.85 * cold
+    np.testing.assert_allclose(*(result.return_result for result in results), atol=1e-5)

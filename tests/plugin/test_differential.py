@@ -1,6 +1,7 @@
 """Whatever Psi4's NAME does, NAME-fast does, with the same number, or it gives a refusal that the docs list.
 
-The cases cover every pair of the settings in side_by_side.py. A sample runs always, and all of them with --slow.
+The cases cover every pair of the settings in side_by_side.py. lpbevvv meets each setting too, with our
+quadrature beside Psi4's. A sample runs in CI, and all of them with --slow.
 """
 
 import random
@@ -13,11 +14,13 @@ import pytest
 
 from psi4_jobs import HYDROGEN, prepare
 from references import ROOT
-from side_by_side import SETTINGS, covering_cases, has_analytic_derivative, in_effect, outcome, pairs
+from side_by_side import SETTINGS, cases_of_lpbevvv, covering_cases, has_analytic_derivative, in_effect, outcome, pairs
 
 SEED, SAMPLE_SIZE = 0, 8
 CASES = covering_cases(SEED)
-SAMPLE = random.Random(SEED).sample(CASES, SAMPLE_SIZE)
+OF_LPBEVVV = cases_of_lpbevvv(CASES)
+SAMPLE = random.Random(SEED).sample(CASES, SAMPLE_SIZE) + random.Random(SEED).sample(OF_LPBEVVV, 2)
+PARAMETERS = [pytest.param(case, marks=[] if case in SAMPLE else pytest.mark.slow) for case in CASES + OF_LPBEVVV]
 TOLERANCES = {"energy": 1e-6, "term": 1e-6, "charges": 1e-5, "gradient": 1e-5, "hessian": 2e-4, "iterations": 2}
 # Psi4's analytic gradient holds the semilocal grid fixed. That error vanishes on a fine grid, and a missing term does
 # not.
@@ -52,12 +55,12 @@ def disagreements(case, refined=False):
     if theirs.error:
         # One setting that Psi4 cannot do must not hide the pairs of the others.
         print(f"{case}: Psi4 fails with {theirs.error[:200]!r}")
-        if not parts(case) and not PSI4_FAILS.search(theirs.error):
+        is_refused = "lpbevvv" in case and is_listed_refusal(theirs) and is_listed_refusal(ours)
+        if not (parts(case) or is_refused or PSI4_FAILS.search(theirs.error)):
             return [f"{case}: nothing was compared, because of {theirs.error[:200]!r}"]
         return [found for part in parts(case) for found in disagreements(part)]
     if ours.error:
-        listed = "psi4_lpbevvv" in ours.error and any(words in ours.error for words in REFUSALS)
-        return [] if listed and "iter " not in ours.output else [f"{case}: {ours.error}"]
+        return [] if is_listed_refusal(ours) else [f"{case}: {ours.error}"]
     errors = {key: np.abs(theirs.numbers[key] - value).max() for key, value in ours.numbers.items()}
     wrong = {key: error for key, error in errors.items() if not error < TOLERANCES[key]}
     derivative = {"gradient", "hessian"} & errors.keys()
@@ -68,6 +71,11 @@ def disagreements(case, refined=False):
     if derivative and analytic != has_analytic_derivative(case):
         return [f"{case}: the gradient was {'analytic' if analytic else 'not analytic'}"]
     return [f"{case}: {key} is off by {error:.1e}" for key, error in wrong.items()]
+
+
+def is_listed_refusal(result):
+    listed = "psi4_lpbevvv" in result.error and any(words in result.error for words in REFUSALS)
+    return listed and "iter " not in result.output
 
 
 def without(case, names):
@@ -90,9 +98,7 @@ def fails_alone(name):
     return bool(outcome((name, "energy"), "").error)
 
 
-@pytest.mark.parametrize(
-    "case", [pytest.param(case, marks=[] if case in SAMPLE else pytest.mark.slow) for case in CASES], ids=", ".join
-)
+@pytest.mark.parametrize("case", PARAMETERS, ids=", ".join)
 @pytest.mark.long
 def test_name_fast_does_what_name_does(case):
     assert disagreements(case) == []
@@ -109,6 +115,11 @@ def test_post_scf_energy_keeps_the_solvent(solvent):
 
 def test_cases_cover_every_pair():
     assert {pair for case in CASES for pair in pairs(case)} == set(pairs(SETTINGS))
+
+
+def test_lpbevvv_meets_every_setting():
+    others = {name for pair in pairs([*SETTINGS, "lpbevvv"]) if "lpbevvv" in pair for name in pair}
+    assert {name for case in OF_LPBEVVV for name in case} == others
 
 
 def test_no_pair_is_hidden_by_a_third_setting():

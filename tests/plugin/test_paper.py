@@ -16,12 +16,20 @@ common, figure1, s22, table1 = map(importlib.import_module, ("_common", "figure1
 sys.path.pop(0)
 
 
+@pytest.mark.parametrize(
+    ("suffix", "length", "depth"),
+    [
+        pytest.param("-hjs", 5.911, 20.1, id="from a prototype on PySCF"),
+        pytest.param("", 5.903, 21.0, id="regression values", marks=pytest.mark.slow),
+    ],
+)
 @pytest.mark.long
-def test_helium_dimer(tmp_path):
+def test_helium_dimer(suffix, length, depth, tmp_path, monkeypatch):
+    scf = common.scf
+    monkeypatch.setattr(common, "scf", lambda method, *more: scf(method + suffix, *more))
     wells = table1.Curves("HeHe", table1.Protocol(), common.Cache(tmp_path)).wells(start=5.95)
-    # Regression values. With the HJS hole, this code and a prototype on PySCF both give a depth of 20.1.
-    assert wells["vv10"].r == pytest.approx(5.903, abs=0.01)
-    assert wells["vv10"].depth == pytest.approx(21.0, abs=0.1)
+    assert wells["vv10"].r == pytest.approx(length, abs=0.01)
+    assert wells["vv10"].depth == pytest.approx(depth, abs=0.1)
     assert table1.change(wells, "equal_omega").depth == pytest.approx(1.4, abs=0.1)
     # From the paper's Table I.
     for kernel, paper in {"equal_omega": 1.2, "vvv_raw": 1.0, "vvv": 1.3}.items():

@@ -1,13 +1,16 @@
-"""Starting from the orbitals of an earlier SCF, as every step of an optimisation does after the first."""
+"""The start of an SCF: from SAD, or from earlier orbitals, as in every step of an optimisation after the first."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
+import numpy as np
 from psi4 import core
 
 from ..jobs import options
+from ..system.matrices import for_each_spin
 
+_NOISE, _SPLITTING = 1e-11, 1e-8  # In Eh. Both are far below what changes an SCF's path.
 _from_a_recipe: set[str] = set()  # The molecules whose stored orbitals came from an SCF that was _follows_recipe().
 
 
@@ -33,6 +36,18 @@ def own_electrons(wavefunction: Any) -> Iterator[None]:
     yield
     if wavefunction.iteration_ < 0 and wavefunction.nalpha() + wavefunction.nbeta() != wanted:
         wavefunction.reset_occ_ = True
+
+
+def align_degenerate_orbitals(wavefunction: Any) -> None:
+    """Split the functions of each shell in the Fock matrices of the SAD guess, in C1.
+
+    Otherwise our noise would set the open π orbital of OH at a random angle, from which it creeps round the grid.
+    """
+    basis = wavefunction.basisset()
+    for fock in for_each_spin(wavefunction, "F") if wavefunction.nirrep() == 1 else ():
+        places = np.concatenate([np.arange(basis.shell(shell).nfunction) for shell in range(basis.nshell())])
+        fock.np[np.abs(fock.np) < _NOISE] = 0.0
+        fock.np[np.diag_indices(len(places))] += _SPLITTING * places
 
 
 def starts_in_small_basis() -> bool:

@@ -28,7 +28,6 @@ from .iterations import Psi4Iterations, allows_cheap_steps
 from .job import Assembly, assembled
 from .origin import Origin
 
-
 _IN_ITS_STATE: dict[str, object] = {"GUESS_MIX": False, "MOM_OCC": [], "MOM_VIR": []}
 
 
@@ -194,7 +193,9 @@ class ScfHook:
         self._form_name = name
         self._assemble(None)
         self._steps.refine(is_guess=name == "form_initial_F")
-        if self.is_warm and self._psi4.iteration_ == 0:
+        if name == "form_initial_F":
+            guess.align_degenerate_orbitals(self._psi4)
+        elif self.is_warm and self._psi4.iteration_ == 0:
             warm_start.start_mom(self._psi4)
 
     def _assemble(self, builds: Builds | None) -> None:

@@ -119,7 +119,8 @@ def _keeps_its_own_guess(arguments: dict[str, Any]) -> bool:
     guess = str(core.get_option("SCF", "GUESS")).upper()
     is_chosen = core.has_global_option_changed("GUESS") and core.get_global_option("GUESS") not in ("AUTO", "READ")
     is_chosen |= guess not in ("AUTO", "READ", "SAD", "CORE")  # Psi4's driver turns AUTO into one of the last two.
-    return is_chosen or bool(core.get_option("SCF", "FRAC_START")) or starts_in_small_basis() or "restart_file" in arguments
+    is_fractional = bool(core.get_option("SCF", "FRAC_START"))
+    return is_chosen or is_fractional or starts_in_small_basis() or "restart_file" in arguments
 
 
 def _reference_of(wavefunction: Any) -> Reference | None:

@@ -60,7 +60,6 @@ def test_warm_frequencies_are_the_cold_ones(geometry, options, iterations):
         found.append(state.frequency_analysis["omega"].data[-(3 if state.molecule().natom() > 2 else 1) :])
     np.testing.assert_allclose(*found, atol=0.5)
     warm, cold = (part[2:] for part in np.split(np.array(iterations), 2))
-    print(warm, cold, *found)
     assert warm.sum() < cold.sum()
 
 

@@ -89,9 +89,8 @@ def test_gpu_engines(switch, monkeypatch):
     refused(f"{switch} .*GPU", lambda: psi4.energy("wb97m-v-fast"))
 
 
+@pytest.mark.needless_if(old_psi4.sets_range_separation())
 def test_range_separation_that_psi4_cannot_set():
-    if old_psi4.sets_range_separation():
-        pytest.skip("this Psi4 can set it")
     prepare(HYDROGEN, dft_omega=0.2)
     refused("cannot set the range separation of wb97m-v.*DFT_OMEGA", lambda: psi4.energy("wb97m-v-fast"))
 

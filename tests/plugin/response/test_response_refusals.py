@@ -9,7 +9,7 @@ from psi4_lpbevvv._psi4.gradients import analytic
 
 MODERN = old_psi4.has_modern_response()
 modern = pytest.mark.skipif(not MODERN, reason="this Psi4 has no TDDFT driver")
-old = pytest.mark.skipif(MODERN, reason="this Psi4 can do it")
+old = pytest.mark.needless_if(MODERN)
 CHECK = {"stability_analysis": "check", "reference": "uks"}
 LINK = {"scf_type": "dfdirj+link"}
 STATES = {"tdscf_states": [1]}

@@ -103,17 +103,25 @@ def test_energy_and_gradient_are_those_of_the_twin_and_of_psi4s_jk(method, geome
     assert ours.variable("TWO-ELECTRON ENERGY") == pytest.approx(twin(ours, densities[id(ours)]), abs=1e-9)
 
 
-@pytest.mark.parametrize("basis", ["def2-svp", "6-31g*"])
-def test_gradient_is_the_slope_of_the_energy_with_default_settings(basis):
-    direction = np.random.default_rng(0).normal(size=(3, 3))
+@pytest.mark.parametrize(
+    "job",
+    [
+        "lpbevvv/6-31g*",  # One eigenvalue of the metric is dropped.
+        pytest.param("lpbevvv/def2-svp", marks=pytest.mark.slow),
+        pytest.param("wb97m-v-fast/def2-svp", marks=pytest.mark.slow),
+    ],
+)
+@pytest.mark.long
+def test_gradient_is_the_slope_of_the_energy_with_default_settings(job):
+    skew = 0.05 * np.random.default_rng(0).normal(size=(3, 3))
 
-    def run(driver, length):
+    def run(driver, move):
         psi4.core.clean_options()
-        psi4.geometry(displaced(WATER, length * direction))
-        return driver(f"lpbevvv/{basis}")
+        psi4.geometry(displaced(WATER, skew + move))
+        return driver(job)
 
-    slope = (run(psi4.energy, 1e-3) - run(psi4.energy, -1e-3)) / 2e-3
-    assert np.vdot(run(psi4.gradient, 0.0).np, direction) == pytest.approx(slope, abs=3e-6)
+    slopes = [(run(psi4.energy, move) - run(psi4.energy, -move)) / 2e-3 for move in 1e-3 * np.eye(9).reshape(9, 3, 3)]
+    np.testing.assert_allclose(run(psi4.gradient, 0.0).np.ravel(), slopes, rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,17 @@ def test_cheap_steps_reach_the_state_of_exact_ones():
     assert found == pytest.approx(-1382.938883, abs=2e-6)
 
 
+@pytest.mark.skipif(not old_psi4.can_empty_its_grid(), reason="Psi4 1.3 has no noise of ours in its guess")
+@pytest.mark.parametrize("length", [1.03, 1.05, 1.1])
+def test_an_open_pi_shell_in_c1_starts_along_an_axis_as_in_psi4(length):
+    """From another angle it would take twice the steps to creep round a coarse grid, and end 1e-6 Eh away."""
+    options = {"scf_type": "df", "d_convergence": 1e-8, **nonlocal_grid(20, 50)}
+    radical = f"0 2\nO 0 0 0\nH 0 0 {length}\nsymmetry c1\nno_com\nno_reorient"
+    ours, psi4s = (wavefunction(name, radical, **options) for name in ("b3lyp-nl-fast", "b3lyp-nl"))
+    assert ours.iteration_ <= psi4s.iteration_ + 1
+    assert ours.energy() == pytest.approx(psi4s.energy(), abs=1e-7)
+
+
 @pytest.mark.skipif(not old_psi4.has_python_diis(), reason="Psi4 1.3 has no restart_file for orbitals")
 def test_a_restart_from_converged_orbitals_takes_one_step():
     options = {"basis": "6-31g*", "d_convergence": 1e-8, **DEFAULTS}
