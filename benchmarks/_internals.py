@@ -4,11 +4,12 @@ A test holds benchmarks/ and paper/ to it, so that a change inside the package h
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import numpy as np
 
+from psi4_lpbevvv._exchange import fitted, gradient
 from psi4_lpbevvv._grid import partition
 from psi4_lpbevvv._grid.atomic import radial_rule
 from psi4_lpbevvv._grid.blocks import BLOCK, bounding_boxes
@@ -17,9 +18,10 @@ from psi4_lpbevvv._nonlocal.term import Build, NonlocalTerm
 from psi4_lpbevvv._precompile import steps as compile_steps
 from psi4_lpbevvv._psi4.jobs import methods, refusals
 from psi4_lpbevvv._psi4.patching import replaced
-from psi4_lpbevvv._psi4.scf import warm_start
+from psi4_lpbevvv._psi4.scf import fitted_jk, hook, warm_start
 from psi4_lpbevvv._psi4.scf.hook import hook_of
 from psi4_lpbevvv._psi4.scf.job import assembled
+from psi4_lpbevvv._psi4.system import bases
 from psi4_lpbevvv._scf.parts import NonlocalPart
 from psi4_lpbevvv._support.stopwatch import Stopwatch
 from psi4_lpbevvv._support.threads import ThreadPool
@@ -32,6 +34,9 @@ __all__ = [
     "ThreadPool",
     "radial_rule",
 ]
+
+
+EXCHANGE_STEPS = fitted.FittedIntegrals.of_orbitals, lambda integrals, own: gradient.gradient(integrals, [own])
 
 
 def compile_kernels() -> None:
@@ -61,6 +66,18 @@ def semilocal_part(method: str, basis: Any) -> tuple[Callable[[np.ndarray], obje
     part = _parts(method, basis)[0]
     part._is_lean = True
     return lambda matrix: part.build(matrix[None]), lambda matrix: part.gradient(matrix[None])
+
+
+def fitted_integrals(basis: Any, fitting: Any, orbitals: int, pool: ThreadPool) -> fitted.FittedIntegrals:
+    """Those of ωB97M-V, in memory."""
+    exchange = fitted.Exchange(0.15, 0.85, 0.3)
+    layout = fitted.Layout(*map(bases.converted, (basis, fitting)), exchange, fitted_jk._WEAKEST_PAIR, orbitals)
+    layout.fits_into(np.inf, pool.size)
+    return fitted.FittedIntegrals(layout, 1e-10, "", pool)
+
+
+def exact_steps() -> AbstractContextManager[None]:
+    return replaced(hook, "allows_cheap_steps", lambda _threshold: False)
 
 
 def stopwatch_of(wavefunction: Any) -> Stopwatch:

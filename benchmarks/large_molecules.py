@@ -2,8 +2,8 @@
 
     .venv/bin/python benchmarks/large_molecules.py [PART ...]      # 15 minutes
 
-The parts are dimer, sizes, semilocal, memory, serial and points; all by default. Times are from the density matrix to
-the Fock matrix or the gradient. A gradient follows a build, as it follows an SCF.
+The parts are dimer, sizes, semilocal, memory, serial, exchange and points; all by default. Times are from the density
+matrix to the Fock matrix or the gradient. A gradient follows a build, as it follows an SCF.
 """
 
 import sys
@@ -19,7 +19,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import psi4
 from _common import THREADS, print_table, timed
-from _internals import ThreadPool, forget_kernels, semilocal_part
+from _internals import EXCHANGE_STEPS, ThreadPool, fitted_integrals, forget_kernels, semilocal_part
 from _large_molecules import alkane, water_cluster
 from _psi4_tools import new_build, our_term, start
 from headline import builds_beside_psi4
@@ -166,12 +166,30 @@ def serial() -> None:
     print_table("What runs on one thread only, for 33 waters", ("method", "build", "gradient"), rows)
 
 
+def exchange() -> None:
+    """The operations of a build are those of its two half-transformations and of their product."""
+    basis, square = water_cluster(20)[0], np.ones((2000, 2000))
+    fitting = psi4.core.BasisSet.build(basis.molecule(), "DF_BASIS_SCF", "def2-universal-jkfit", quiet=True)
+    orbitals, made = np.random.default_rng(0).normal(size=(basis.nbf(), 100)), []
+    set_up = serial_share(lambda: made.append(fitted_integrals(basis, fitting, 100, ThreadPool(MANY_THREADS))))
+    (integrals,) = made
+    shares = set_up, *(serial_share(lambda s=step: s(integrals, orbitals)) for step in EXCHANGE_STEPS)
+    integrals.pool = pool = ThreadPool(THREADS)
+    peak = THREADS * 2 * len(square) ** 3 / timed(lambda: pool.map(lambda a: a @ a, THREADS * [square]), 3)[0]
+    operations = 2 * orbitals.shape[1] * fitting.nbf() * (2 * integrals.weights.sum() + basis.nbf() ** 2)
+    rate = operations / timed(lambda: integrals.of_orbitals(orbitals), 3)[0]
+    header = ("build", "of a large matrix product's rate", "serial: set-up", "build", "gradient")
+    row = (f"{rate / 1e9:.0f} GFLOP/s", *(f"{100 * share:.1f}%" for share in (rate / peak, *shares)))
+    print_table("Coulomb and exchange of 20 waters", header, [row])
+
+
 PARTS = {
     "dimer": lambda: builds_beside_psi4(11),
     "sizes": sizes,
     "semilocal": semilocal,
     "memory": memory,
     "serial": serial,
+    "exchange": exchange,
     "points": growth,
 }
 

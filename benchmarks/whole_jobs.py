@@ -152,11 +152,11 @@ def memory_rows() -> Iterator[tuple[str, ...]]:
 
 
 def hole_rows() -> Iterator[tuple[str, ...]]:
-    for description, geometry, driver in (("water dimer", s22(2), "gradient"),):
-        for who in ("plugin", "psi4"):
-            pair = [Job("", geometry, {"lpbevvv_semilocal": who}, driver, name) for name in ("lpbevvv-hjs", "lpbevvv")]
-            hjs, laikov = np.median([[run(job, job.method).whole for job in pair] for _ in range(3)], axis=0)
-            yield f"{description}, {driver}", who, f"{hjs:.2f} s", f"{laikov:.2f} s", f"{laikov / hjs:.2f}"
+    """The two take turns, and the fastest run of each counts, since the difference is less than the noise."""
+    for who in ("plugin", "psi4"):
+        pair = [Job("", s22(2), {"lpbevvv_semilocal": who}, "gradient", name) for name in ("lpbevvv-hjs", "lpbevvv")]
+        hjs, laikov = np.min([[run(job, job.method).whole for job in pair] for _ in range(9)], axis=0)
+        yield "water dimer, gradient", who, f"{hjs:.2f} s", f"{laikov:.2f} s", f"{laikov / hjs:.2f}"
 
 
 def plot(bars: dict[str, Times]) -> None:

@@ -210,11 +210,8 @@ def covering_cases(seed):
 
 
 def cases_of_lpbevvv(cases):
-    """In the place of a functional that meets every other setting. Two settings only keep NAME-fast from a gradient."""
-    found = [("lpbevvv", *(n for n in case if n != "range-separated")) for case in cases if "range-separated" in case]
-    energies = [(*(name for name in case if _FACTOR_OF[name] != "driver"), "energy") for case in found]
-    differing = {"SG1", "density cutoff"}
-    return [energy if differing & set(case) else case for case, energy in zip(found, energies, strict=True)]
+    """In the place of a functional that meets every other setting."""
+    return [("lpbevvv", *(n for n in case if n != "range-separated")) for case in cases if "range-separated" in case]
 
 
 def in_effect(case):

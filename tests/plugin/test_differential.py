@@ -26,9 +26,29 @@ TOLERANCES = {"energy": 1e-6, "term": 1e-6, "charges": 1e-5, "gradient": 1e-5, "
 # not.
 BEFORE_REFINING = {"gradient": 2e-3, "hessian": 1e-2}
 # A part of our message, and the words for it in the docs' table of refusals.
-REFUSALS = {"has no ROHF form": "ROHF", "the named grid": "SG0", "natural orbitals to": "SAVE_UHF_NOS"}
-# What Psi4 cannot do for NAME. Any other failure of NAME would leave a pair of settings untested.
-PSI4_FAILS = re.compile("not supported for range-separated|ROHF reference for DFT|cannot compute VV10 Vx")
+REFUSALS = {
+    "has no ROHF form": "ROHF",
+    "the named grid": "SG0",
+    "natural orbitals to": "SAVE_UHF_NOS",
+    "has none for RKS": "stability",
+}
+# What Psi4 cannot do for NAME, by the setting that causes it. Any other failure would leave a pair untested.
+PSI4_FAILS = {
+    "ROHF": "ROHF reference for DFT",
+    "cd": "not supported for range-separated",
+    "cosx": "not supported for range-separated|non-symmetric density matrices",
+    "out_of_core": "PSIO_ERROR: 21",
+    "SOSCF": "cannot compute VV10 Vx",
+    "stability": "Stability analysis not yet supported|does not support meta or VV10",
+    "GRAC": "set_grac_shift",  # In UKS.
+    "basis_guess": "compute_PCM_terms|no attribute 'ddx'|ECP electrons will be a disaster",
+    "point charge": "Set no_com/no_reorient/symmetry c1 by hand",  # In a solvent.
+    "excited MOM": "Could not converge",
+    "natural orbitals": "columns do not match",  # With functions removed.
+    "properties": "not available for any derivative level",  # For a double hybrid.
+    "counterpoise": "Inconsistent or unspecified chg/mult",  # With a ghost of its own.
+}
+NOT_ANALYTIC_FOR_NAME_FAST = {"SG1", "density cutoff"}
 SOLVENTS = {"PCM", "ddx", "PE"}
 
 
@@ -47,6 +67,8 @@ def load_kernels_and_units():
 def disagreements(case, refined=False):
     if "post-SCF" in case and SOLVENTS & set(case):  # NAME loses the solvent's energy; that pair has a test below.
         return [found for left_out in ({"post-SCF"}, SOLVENTS) for found in disagreements(without(case, left_out))]
+    if "lpbevvv" in case and NOT_ANALYTIC_FOR_NAME_FAST & set(case) and "energy" not in case:
+        return disagreements((*without(case, {"hessian", "properties", "counterpoise"}), "energy"))
     effort = "refined" if refined else "usual"
     theirs = outcome(case, "", effort)
     ours = outcome(case, "-fast", "brief" if theirs.error else effort)
@@ -56,8 +78,9 @@ def disagreements(case, refined=False):
         # One setting that Psi4 cannot do must not hide the pairs of the others.
         print(f"{case}: Psi4 fails with {theirs.error[:200]!r}")
         is_refused = "lpbevvv" in case and is_listed_refusal(theirs) and is_listed_refusal(ours)
-        if not (parts(case) or is_refused or PSI4_FAILS.search(theirs.error)):
-            return [f"{case}: nothing was compared, because of {theirs.error[:200]!r}"]
+        is_known = any(re.search(PSI4_FAILS[name], theirs.error) for name in PSI4_FAILS.keys() & set(case))
+        if not (parts(case) or is_refused or is_known):
+            return [f"{case}: nothing was compared, because of {theirs.error[-400:]!r}"]
         return [found for part in parts(case) for found in disagreements(part)]
     if ours.error:
         return [] if is_listed_refusal(ours) else [f"{case}: {ours.error}"]
@@ -101,7 +124,7 @@ def fails_alone(name):
 @pytest.mark.parametrize("case", PARAMETERS, ids=", ".join)
 @pytest.mark.long
 def test_name_fast_does_what_name_does(case):
-    assert disagreements(case) == []
+    assert not (found := disagreements(case)), "\n".join(found)
 
 
 @pytest.mark.parametrize("solvent", sorted(SOLVENTS & SETTINGS.keys()))

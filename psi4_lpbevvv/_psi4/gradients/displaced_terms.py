@@ -15,7 +15,7 @@ from ..._support.arrays import Floats
 from .. import versions
 from ..jobs import options
 from ..system import ghosts, output, surroundings
-from ..system.matrices import density_matrices, energy_weighted_density
+from ..system.matrices import density_matrices, energy_weighted_density, over_functions
 
 _STEP = 2e-3  # In bohr.
 _STEP_FOR_TESSERAE = 2e-4  # So short that a jump is rare, and stands out from the curvature.
@@ -26,7 +26,8 @@ def gradients(wavefunction: Any) -> dict[str, Callable[[], Floats]]:
     """Those that the present options call for, by name."""
     density, found = core.Matrix.from_array(density_matrices(wavefunction).sum(axis=0)), {}
     if core.get_option("SCF", "RELATIVISTIC") != "NO":
-        found["Relativistic"] = partial(_relativistic, density.np, energy_weighted_density(wavefunction)), central_slope
+        weighted = energy_weighted_density(wavefunction) * _has_projected_overlap(wavefunction)
+        found["Relativistic"] = partial(_relativistic, density.np, weighted), central_slope
     if core.get_option("SCF", "PCM"):
         found["PCM"] = partial(_pcm, density), slope_beside_jumps
     if versions.option("SCF", "DDX", False):
@@ -91,8 +92,14 @@ def _bases(molecule: Any, pure: bool) -> list[Any]:
     return [core.BasisSet.build(molecule, *request, puream=pure, quiet=True) for request in requests[:count]]
 
 
+def _has_projected_overlap(wavefunction: Any) -> bool:
+    """X2C's differs where BASIS_RELATIVISTIC does not span the basis. The SCF of Psi4 1.11 keeps the plain one."""
+    plain = np.array(core.MintsHelper(wavefunction.basisset()).ao_overlap())
+    return not np.allclose(over_functions(wavefunction, [wavefunction.S()])[0], plain, rtol=0.0, atol=1e-10)
+
+
 def _relativistic(density: Floats, weighted: Floats, bases: list[Any]) -> float:
-    """tr Dh − tr WS, less its nonrelativistic value. X2C projects the overlap too."""
+    """tr Dh − tr WS, less its nonrelativistic value."""
     basis, uncontracted = bases
 
     def lagrangian() -> float:

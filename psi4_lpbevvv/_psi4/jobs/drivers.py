@@ -4,6 +4,7 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from contextvars import ContextVar
 from typing import Any
 
 from psi4 import ValidationError, core
@@ -19,6 +20,7 @@ from .cleanup import cleanup_after_failure
 from .progress import Progress
 
 _ARGUMENTS = "function_kwargs"  # Among the keywords of a step.
+_plans_a_dictionary = ContextVar("plans a dictionary", default=False)
 
 
 def whole_job(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
@@ -74,7 +76,12 @@ def planned(original: Callable[..., Any], driver: str, name: str, molecule: Any,
         refusals.refuse_excited_gradient(excited.name)
     if method is None:
         return original(driver, name, molecule, **kwargs)
-    plan = original(driver, name, molecule, **kwargs)
+    # Psi4 goes by the name, and would choose an analytic Hessian where it now takes differences of energies.
+    token = _plans_a_dictionary.set(driver != "hessian" or kwargs.get("dertype") is not None)
+    try:
+        plan = original(driver, name, molecule, **kwargs)
+    finally:
+        _plans_a_dictionary.reset(token)
     for step in single_steps(plan):
         if step.method.lower() not in ("scf", "td-scf") and "dft_functional" not in step.keywords.get(_ARGUMENTS, ()):
             raise ValidationError(
@@ -87,7 +94,8 @@ def planned(original: Callable[..., Any], driver: str, name: str, molecule: Any,
 
 def negotiated(original: Callable[..., Any], target: Any, names: Any, *args: Any, **kwargs: Any) -> Any:
     """Psi4 rules out an analytic gradient with PCM or relativity before it asks the method. Ours decide themselves."""
-    if not all(map(methods.find, names if isinstance(names, list) else [names])):
+    listed = names if isinstance(names, list) else [names]
+    if not all(methods.find(name) or (name == "scf" and _plans_a_dictionary.get()) for name in listed):
         return original(target, names, *args, **kwargs)
     with p4util.OptionsStateCM(["PCM"]), p4util.OptionsStateCM(["RELATIVISTIC"]):
         core.set_global_option("PCM", False)

@@ -134,7 +134,7 @@ class ScfHook:
         """Psi4 shares out all its memory here, so it is shown only what we leave."""
         refusals.check_external_potential(self._psi4)
         refusals.check_x2c_basis(self._psi4)
-        psi4s = core.MintsHelper(self._psi4.basisset()).ao_overlap()  # Under X2C, the wavefunction's is projected.
+        psi4s = core.MintsHelper(self._psi4.basisset()).ao_overlap()  # Under X2C, the wavefunction's may be projected.
         if np.abs(overlap(self.job.basis, self.job.pool()) - psi4s.np).max() > 1e-7:
             raise versions.unsupported("its basis functions have an unknown order or normalisation")
         memory, left = core.get_memory(), self._budget.before_scf(self._jk.least_bytes, states.bytes_ahead(self._psi4))

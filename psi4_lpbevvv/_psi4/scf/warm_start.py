@@ -115,12 +115,15 @@ def with_orbitals(results: Any, keeping_symmetry: bool) -> Any:
 
 
 def _keeps_its_own_guess(arguments: dict[str, Any]) -> bool:
-    """An optimiser asks for READ. FRAC changes the occupations on the way, so it must start where it always does."""
+    """An optimiser asks for READ. FRAC changes the occupations on the way, so it must start where it always does.
+
+    A damped SCF keeps an error of first order, which cancels between two displacements only if they start alike.
+    """
     guess = str(core.get_option("SCF", "GUESS")).upper()
     is_chosen = core.has_global_option_changed("GUESS") and core.get_global_option("GUESS") not in ("AUTO", "READ")
     is_chosen |= guess not in ("AUTO", "READ", "SAD", "CORE")  # Psi4's driver turns AUTO into one of the last two.
-    is_fractional = bool(core.get_option("SCF", "FRAC_START"))
-    return is_chosen or is_fractional or starts_in_small_basis() or "restart_file" in arguments
+    has_a_path = any(core.get_option("SCF", name) for name in ("FRAC_START", "DAMPING_PERCENTAGE"))
+    return is_chosen or has_a_path or starts_in_small_basis() or "restart_file" in arguments
 
 
 def _reference_of(wavefunction: Any) -> Reference | None:

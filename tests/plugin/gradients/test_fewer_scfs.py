@@ -10,7 +10,7 @@ import numpy as np
 import psi4
 import pytest
 
-from psi4_jobs import AMIDOGEN, HYDROGEN, WATER, output, prepare
+from psi4_jobs import AMIDOGEN, HYDROGEN, WATER, nonlocal_grid, output, prepare
 from psi4_lpbevvv._psi4 import old_psi4
 from psi4_lpbevvv._psi4.gradients import differences, displaced_terms
 from psi4_lpbevvv._psi4.jobs import progress
@@ -82,6 +82,9 @@ def test_frequency_returns_the_references_orbitals(pcm):
     ("geometry", "options"),
     [
         ("Cl\nH 1 1.3", {"relativistic": "x2c"}),
+        pytest.param(
+            "F\nH 1 0.95", {"relativistic": "x2c", "basis_relativistic": "cc-pvdz-decon"}, marks=pytest.mark.long
+        ),
         pytest.param(HOCL, {"relativistic": "x2c", "scf_type": "df"}, marks=pytest.mark.long),
         pytest.param(
             "0 2\nMg\nH 1 1.7",
@@ -105,6 +108,19 @@ def test_gradient_from_one_scf_is_that_from_displaced_ones(geometry, options, it
             in_water()
         iterations.clear()
         found.append(psi4.gradient("lpbevvv", dertype=dertype).np)
+    assert len(iterations) == 1
+    np.testing.assert_allclose(*found, atol=2e-5)
+
+
+@needs_pcm
+@pytest.mark.long
+def test_a_dictionary_in_a_solvent_takes_one_scf(iterations):
+    found, functional = [], {**psi4.driver.dft.functionals["b3lyp-nl"], "name": "mine-fast"}
+    for arguments in ({"dertype": 0}, {}):
+        prepare("F\nH 1 0.95", pcm=True, findif__disp_size=0.001, **nonlocal_grid(20, 50))
+        in_water()
+        iterations.clear()
+        found.append(psi4.gradient("scf", dft_functional=functional, **arguments).np)
     assert len(iterations) == 1
     np.testing.assert_allclose(*found, atol=2e-5)
 
