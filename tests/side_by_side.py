@@ -273,6 +273,8 @@ def _run(case, suffix, effort):
     psi4.set_options(BASE | grid | {key: value for setting in settings for key, value in setting.options.items()})
     if job.driver == "hessian" and "post-SCF" in case:
         psi4.set_options({"d_convergence": 1e-11})  # NAME's energy is then of first order in the SCF's error.
+    if job.driver in ("gradient", "hessian") and "damping" in case:
+        psi4.set_options({"e_convergence": 1e-10})  # A damped energy can pass Psi4's test while it is 1e-7 off.
     arguments = {key: value for setting in settings for key, value in setting.set_up().items()}
     if isinstance(job.functional, dict):
         name, arguments["dft_functional"] = "scf", {**job.functional, "name": "mine" + suffix}

@@ -48,7 +48,8 @@ PSI4_FAILS = {
     "properties": "not available for any derivative level",  # For a double hybrid.
     "counterpoise": "Inconsistent or unspecified chg/mult",  # With a ghost of its own.
 }
-NOT_ANALYTIC_FOR_NAME_FAST = {"SG1", "density cutoff"}
+# With the first two, lpbevvv keeps its analytic gradient. With MOM, cold starts at two displacements reach two states.
+ENERGY_ALONE_FOR_LPBEVVV = {"SG1", "density cutoff", "excited MOM"}
 SOLVENTS = {"PCM", "ddx", "PE"}
 
 
@@ -67,7 +68,7 @@ def load_kernels_and_units():
 def disagreements(case, refined=False):
     if "post-SCF" in case and SOLVENTS & set(case):  # NAME loses the solvent's energy; that pair has a test below.
         return [found for left_out in ({"post-SCF"}, SOLVENTS) for found in disagreements(without(case, left_out))]
-    if "lpbevvv" in case and NOT_ANALYTIC_FOR_NAME_FAST & set(case) and "energy" not in case:
+    if "lpbevvv" in case and ENERGY_ALONE_FOR_LPBEVVV & set(case) and "energy" not in case:
         return disagreements((*without(case, {"hessian", "properties", "counterpoise"}), "energy"))
     effort = "refined" if refined else "usual"
     theirs = outcome(case, "", effort)
