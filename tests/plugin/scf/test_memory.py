@@ -118,9 +118,10 @@ def test_gradient_leaves_the_safety_factor_as_it_was():
     [
         ("gradient", "lpbevvv", {}),
         ("energy", "b2plyp-nl-fast", {"lpbevvv_kernel": "vvv", **nonlocal_grid(25, 50)}),
+        ("energy", "b2plyp-nl-fast", {"lpbevvv_kernel": "vvv", "lpbevvv_jk": "psi4", **nonlocal_grid(25, 50)}),
         ("energy", "lpbevvv", {"basis_guess": "sto-3g"}),
     ],
-    ids=["gradient", "double hybrid", "basis_guess"],
+    ids=["gradient", "double hybrid", "double hybrid on Psi4's JK", "basis_guess"],
 )
 def test_peak_of_the_process(driver, method, more):
     """Twelve waters, whose fit takes a third of the setting or more."""
@@ -136,8 +137,8 @@ def test_peak_of_the_process(driver, method, more):
         print(f"{name}: the peak grew by {int(run.stdout.splitlines()[-1]) / MIB:.0f} MiB.")
         return int(run.stdout.splitlines()[-1])
 
-    # Psi4's MP2 goes beyond the setting by itself. The term, were it kept, would add 100 MiB to that.
-    assert growth(method) < (growth("b2plyp") + 10 * MIB if method == "b2plyp-nl-fast" else 320 * MIB)
+    # Psi4's JK goes to disk, so the peak is MP2's. The term, were it kept, would add 100 MiB to that.
+    assert growth(method) < (growth("b2plyp") + 10 * MIB if "lpbevvv_jk" in more else 320 * MIB)
 
 
 @pytest.mark.slow
