@@ -128,11 +128,16 @@ from qcportal import PortalClient
 from qcfractal_local import command, dataset, fractal, records
 
 energies = {}
-with command._workspace(Path(sys.argv[1])) as folder, fractal.server(folder) as server:
+opened = command.workspace.opened if hasattr(records, "Batch") else command._workspace
+with opened(Path(sys.argv[1])) as folder, fractal.server(folder) as server:
     client = PortalClient(server.address, server.username, server.password, show_motd=False)
     manager = fractal.Manager(folder, server, 1, 1, 1.0)
     for path in map(Path, sys.argv[2:]):
-        (record,) = records.compute(client, dataset.read(path, False), manager.keep_alive)["He"]
+        if hasattr(records, "Batch"):  # From 0.3.0 on.
+            (batch := records.Batch(client, dataset.read(path, False), False)).wait(manager.keep_alive)
+            (record,) = batch.by_name()["He"]
+        else:
+            (record,) = records.compute(client, dataset.read(path, False), manager.keep_alive)["He"]
         energies[path.stem] = [record.return_result, record.provenance.version]
     manager.stop()
 print(json.dumps(energies))
