@@ -1,6 +1,6 @@
 """Warm displaced SCFs beside cold ones, and gradients from one SCF beside those from displaced SCFs.
 
-.venv/bin/python benchmarks/fewer_scfs.py [PART ...]      # 25 minutes
+.venv/bin/python benchmarks/fewer_scfs.py [PART ...]      # 10 minutes
 
 The parts are frequencies, pyscf, optimisations and gradients; all by default.
 """
