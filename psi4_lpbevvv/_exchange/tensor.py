@@ -13,7 +13,7 @@ class BlockedTensor:
     """`count` blocks of one `shape`, (operator, row, column), of which `held` stay in memory."""
 
     def __init__(self, shape: tuple[int, int, int], count: int, held: int, folder: str) -> None:
-        self.shape, self.count, self._held = shape, count, [aligned(*shape) for _ in range(min(held, count))]
+        self.shape, self.count, self._held = shape, count, aligned(min(held, count), *shape)
         if held < count:
             self._file = TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
             weakref.finalize(self, self._file.close)
