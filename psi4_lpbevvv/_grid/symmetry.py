@@ -1,15 +1,24 @@
 """The part of a molecular grid that is not a mirror image of another part."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._support.arrays import Floats
+from .._support.arrays import Floats, Ints
+from .blocks import Grid
 from .molecular import AtomicGrid, Layout
 
 _SAME = 1e-9
 _GENERIC_DIRECTION = np.sqrt([2.0, 3.0, 7.0])  # No two images of a Lebedev point lie equally far along it.
+
+
+class Images(NamedTuple):
+    """For each point of a grid, the one that stands for its set, and the `signs` between the two, (3, point)."""
+
+    originals: Ints
+    signs: Floats
 
 
 def unique_points(layout: Layout, operations: Floats) -> Layout:
@@ -38,6 +47,20 @@ def unique_points(layout: Layout, operations: Floats) -> Layout:
         for atom, grid in enumerate(atoms)
     ]
     return replace(layout, atoms=kept)
+
+
+def images_within(grid: Grid, operations: Floats) -> Images:
+    """For a sum that needs all points as sources. The `operations` are those of unique_points()."""
+    found = Images(np.arange(grid.size), np.ones((3, grid.size)))
+    real = np.flatnonzero(grid.weights)
+    arms = grid.points[:, real] - grid.points[:, real].mean(axis=1, keepdims=True)
+    orders = np.argsort((operations * _GENERIC_DIRECTION) @ arms, axis=1)
+    for signs, order in zip(operations[:, :, None], orders, strict=True):
+        if np.allclose(signs * arms[:, order], arms[:, orders[0]], rtol=_SAME, atol=_SAME):
+            points, images = real[order], real[orders[0]]
+            is_earlier = images < found.originals[points]
+            found.originals[points[is_earlier]], found.signs[:, points[is_earlier]] = images[is_earlier], signs
+    return found
 
 
 def _unique_on_atom(grid: AtomicGrid, axes: Floats, operations: Floats, order: int) -> AtomicGrid:

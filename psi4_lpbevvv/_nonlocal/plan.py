@@ -14,6 +14,8 @@ from .._gaussians.shells import Basis
 from .._grid.atomic import has_separate_cores
 from .._grid.collocation import packed_basis
 from .._grid.quadrature import BasisQuadrature
+from .._grid.symmetry import images_within
+from .._support.arrays import Floats
 from .._support.memory import MIB
 from .._support.stopwatch import Stopwatch
 from .._support.threads import ThreadPool
@@ -102,8 +104,8 @@ class Plan:
             notes.append(f"fmm may work in batches. It would be fastest with {self._missing_bytes / MIB:.0f} MiB more.")
         return notes
 
-    def term(self, pool: ThreadPool, stopwatch: Stopwatch) -> NonlocalTerm:
-        """Build the large parts."""
+    def term(self, pool: ThreadPool, stopwatch: Stopwatch, symmetry: Floats | None = None) -> NonlocalTerm:
+        """Build the large parts. `symmetry` has the operations of the host's point group, if it uses one."""
         (parameters, _, tolerance, fit), grid = self._request, self.quadrature.grid
         summation: Summation
         if self.fitting_basis:
@@ -111,7 +113,9 @@ class Plan:
         elif self.algorithm == "fmm":
             summation = multilevel.MultilevelSum(parameters, grid.points, tolerance, pool, self._mesh_memory)
         else:
-            summation = direct_sum(parameters, grid.points, pool)
+            summation = direct_sum(
+                parameters, grid.points, pool, None if symmetry is None else images_within(grid, symmetry)
+            )
         if fit:  # It does not conserve the number of electrons, so the compensation term takes that from tr(DS).
             quadrature = replace(self.quadrature, counts_electrons=False)
             sampling = Sampling(self._basis, quadrature, FittedOnGrid(fit, grid, pool))
@@ -156,7 +160,7 @@ class Plan:
         most_functions = BasisQuadrature(self._basis, quadrature.grid, ACCURACY, self._pool).most_functions
         self._fixed_bytes = self._base_bytes(quadrature.grid.size, most_functions)
         if self.algorithm == "direct":
-            self._fixed_bytes += 8 * 20 * quadrature.grid.size  # Its tiles.
+            self._fixed_bytes += 8 * 28 * quadrature.grid.size  # Its tiles and mirror images.
             return
         reaches = np.sqrt(packed_basis(self._basis, _EDGE).squared_atom_reach)
         spheres = multilevel.Spheres(self._basis.centres, reaches)

@@ -176,7 +176,7 @@ class NonlocalPart(Part):
     def term(self) -> NonlocalTerm:
         if self._term is None:
             with self.job.stopwatch.stage("set-up"), serial_blas():
-                self._term = self.plan.term(self.job.pool(), self.job.stopwatch)
+                self._term = self.plan.term(self.job.pool(), self.job.stopwatch, self.job.symmetry)
         return self._term
 
     def keep_within(self, memory: float) -> None:

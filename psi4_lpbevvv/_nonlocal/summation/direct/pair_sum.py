@@ -1,7 +1,8 @@
 """Pairs of points, one by one, for vv10, rvv10 and equal_omega. A pair is visited once and serves both points.
 
-The points are *chosen* or *other*, and a pair counts if it has a chosen point. The direct sum chooses all. The
-multilevel sum chooses the atomic cores, and gives a switch that fades the kernel out within a few bohr.
+The points are *chosen* or *other*, and a pair counts if it has a chosen point. The direct sum chooses one of each
+set of mirror images. The multilevel sum chooses the atomic cores, and gives a switch that fades the kernel out within
+a few bohr.
 """
 
 from typing import NamedTuple
@@ -9,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._grid.blocks import BLOCK, bounding_boxes, enclosing_box, in_blocks, squared_gap
+from ...._grid.symmetry import Images
 from ...._support.arrays import Floats, Ints, aligned, scratch
 from ...._support.atomics import acquire, new_locks, release, tasks_from
 from ...._support.jit import compiled
@@ -20,6 +22,7 @@ from .pair_loops import FIELDS, FIXED_ROWS, FORCES, NO_SWITCH, POTENTIALS, RESPO
 
 _BLOCKS_PER_TASK = 4
 _BLOCKS_PER_CALL = 256  # For each thread. Between two calls, Python can be interrupted.
+_LARGEST_ASYMMETRY = 1e-6  # In electrons; screening alone leaves some 3e-8. The energy feels about a hundredth of it.
 
 
 class _Blocks(NamedTuple):
@@ -43,32 +46,40 @@ class _Job(NamedTuple):
 
 
 class PairSum:
-    """Every pair of points. `points` is (3, point)."""
+    """Every pair of points. `points` is (3, point). Their `images` save work while the density has that symmetry."""
 
-    def __init__(self, points: Floats, pool: ThreadPool) -> None:
+    def __init__(self, points: Floats, pool: ThreadPool, images: Images | None = None) -> None:
         self._points, self._pool = points, pool
+        self._no_images = Images(np.arange(points.shape[1]), np.ones((3, 1)))
+        self._images_of_grid = images or self._no_images
 
     def potentials(self, sources: Sources) -> Floats:
-        active = np.flatnonzero(sources.fields[CHARGE])
-        self._sources, self._pairs = sources, Pairs(self._points, active, active[:0], NO_SWITCH, self._pool)
+        charges = sources.weights * sources.fields[CHARGE]
+        is_symmetric = np.abs(charges - charges[self._images_of_grid.originals]).sum() < _LARGEST_ASYMMETRY
+        self._sources, self._images = sources, self._images_of_grid if is_symmetric else self._no_images
         out = self._pool.zeros(*sources.fields.shape)
-        self._pairs.add_potentials(sources, out)
-        self._potentials = out
-        return out
+        self._pairs(self._images).add_potentials(sources, out)
+        self._potentials = out.take(self._images.originals, axis=1)
+        return self._potentials
 
     def response(self, changes: Floats) -> Floats:
         out = self._pool.zeros(*changes.shape)
-        self._pairs.add_response(self._sources, changes, out)
+        self._pairs(self._no_images).add_response(self._sources, changes, out)
         add_own_response(self._sources, self._potentials, changes, out, self._pool)
         return out
 
     def forces(self) -> Forces:
         out = self._pool.zeros(*self._points.shape)
-        self._pairs.add_forces(self._sources, out)
-        return Forces(out)
+        self._pairs(self._images).add_forces(self._sources, out)
+        return Forces(self._images.signs * out.take(self._images.originals, axis=1))
 
     def parts(self) -> Floats:
         raise ValueError("Only a separable kernel has parts.")
+
+    def _pairs(self, images: Images) -> "Pairs":
+        active = np.flatnonzero(self._sources.fields[CHARGE])
+        is_chosen = images.originals[active] == active
+        return Pairs(self._points, active[is_chosen], active[~is_chosen], NO_SWITCH, self._pool)
 
 
 class Pairs:
