@@ -18,9 +18,10 @@ def _main() -> None:
         sys.exit("error: no folder can hold the compiled kernels. Set NUMBA_CACHE_DIR to one that you may write to.")
     jit.announcers.clear()
     print("Compiling on all cores ...", end="", flush=True)
-    start, steps = perf_counter(), _precompile.steps()
-    _precompile.on_all_cores(list(dict.fromkeys((*_precompile.USUAL_STEPS, *steps))))
-    for step in steps.values():
+    start = perf_counter()
+    _precompile.on_all_cores(_precompile.usual_steps())
+    _precompile.on_all_cores(_precompile.other_steps())
+    for step in _precompile.steps().values():
         step()
     print(f" {perf_counter() - start:.0f} s")
     if kernel_cache.unsaved:

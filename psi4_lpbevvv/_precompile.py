@@ -3,7 +3,7 @@
 import os
 import subprocess
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -12,13 +12,19 @@ import numpy as np
 from ._exchange.fitted import Exchange, FittedIntegrals, Layout
 from ._exchange.gradient import gradient
 from ._gaussians.shells import Basis, Shell
+from ._grid.blocks import Grid, blocked
 from ._grid.molecular import AtomicGrid, Frame, MolecularGrid
 from ._nonlocal.arrays import nonlocal_correlation
+from ._nonlocal.evaluation import Dispersion
 from ._nonlocal.fitted_density import CoulombFit
+from ._nonlocal.model.fields import LocalFields
 from ._nonlocal.model.parameters import Parameters
 from ._nonlocal.periodic import periodic_correlation
 from ._nonlocal.plan import Plan, Request
 from ._nonlocal.summation import DEFAULT_TOLERANCE
+from ._nonlocal.summation.fitting import FittedSum
+from ._nonlocal.summation.interface import Summation
+from ._nonlocal.summation.multilevel import MultilevelSum
 from ._nonlocal.summation.periodic.lattice import Lattice
 from ._nonlocal.summation.periodic.spreading import Spreading
 from ._nonlocal.term import Quadrature
@@ -34,44 +40,49 @@ _CENTRES = np.array([[0.0, 0.0, 0.0], [0.3, 0.5, 2.0]])
 _BASIS = Basis(_CENTRES, [[Shell.primitive(0, 20.0), Shell.primitive(0, 0.5), Shell.primitive(1, 0.8)]] * 2)
 _MEMORY = 2**30
 _POINTS = 5000  # On each atom: enough to take the paths of a real grid.
-USUAL_STEPS = (
-    "density fitting",
-    "Coulomb and exchange",
-    "fmm, the other kernels",
-    "the semilocal part",
-    "direct sum, the other kernels",
-)
-"""Those of energies and gradients with default options."""
+_CLOUD = AtomicGrid(np.random.default_rng(0).normal(size=(3, _POINTS)) ** 3 / 3.0, np.full(_POINTS, 0.01), 1.0)
+_FUNCTIONAL = SemilocalFunctional(META_GGA, 1, lambda _points: lambda _variables, out: out.fill(1.0))
 
 
 class _ToyHost:
     names_fitting_basis = False
 
     def quadrature(self, fitted: bool, thin: bool) -> Quadrature:
-        cloud = AtomicGrid(np.random.default_rng(0).normal(size=(3, _POINTS)) ** 3 / 3.0, np.full(_POINTS, 0.01), 1.0)
-        grid = MolecularGrid(Frame(_CENTRES, np.ones(2), np.eye(3)), [cloud, cloud], ThreadPool(1), np.inf)
+        grid = MolecularGrid(Frame(_CENTRES, np.ones(2), np.eye(3)), [_CLOUD] * 2, ThreadPool(1), np.inf)
         return Quadrature(grid.grid, grid.nuclear_forces, False, "toy", grid.nominal_size)
 
     def fitting_basis(self) -> Basis:
         return _BASIS
 
 
-def steps() -> dict[str, Callable[[], None]]:
-    """What to run, each under a name for the user."""
+def usual_steps() -> dict[str, Callable[[], None]]:
+    """For energies and gradients with default options, the longest first. They share few kernels."""
     return {
-        "density fitting": partial(_molecule, "vvv", "df"),
+        "the multilevel sum": _multilevel_sum,
+        "the semilocal part": _semilocal,
+        "the molecular grid and the fitted sum": _fitted_sum,
+        "Coulomb and exchange": _coulomb_and_exchange,
+    }
+
+
+def other_steps() -> dict[str, Callable[[], None]]:
+    return {
         "fmm, separable kernels": partial(_molecule, "vvv", "fmm"),
+        "the semilocal kernel": _semilocal_kernel,
+        "density fitting": partial(_molecule, "vvv", "df"),
         "fmm, the other kernels": partial(_molecule, "vv10", "fmm"),
         "direct sum, separable kernels": partial(_molecule, "vvv", "direct"),
         "direct sum, the other kernels": partial(_molecule, "vv10", "direct"),
-        "the semilocal part": _semilocal,
-        "Coulomb and exchange": _coulomb_and_exchange,
         "the fitted density": _fitted_density,
         "arrays and solids": _arrays,
     }
 
 
-def on_all_cores(names: Sequence[str] = USUAL_STEPS) -> None:
+def steps() -> dict[str, Callable[[], None]]:
+    return usual_steps() | other_steps()
+
+
+def on_all_cores(names: Iterable[str]) -> None:
     """Fill the cache from other processes, since Numba compiles on one thread. What they miss is compiled on use."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     program = f"import sys; from {__name__} import steps; steps()[sys.argv[1]]()"
@@ -98,15 +109,38 @@ def _molecule(kernel: str, algorithm: str) -> None:
     term.response(matrix, np.array([matrix, matrix]))
 
 
+def _grid() -> Grid:
+    return blocked(_CLOUD.points, _CLOUD.weights, ThreadPool(1))[0]
+
+
+def _sum(parameters: Parameters, summation: Summation, grid: Grid) -> None:
+    rho, pool = np.exp(2.0 - 3.0 * np.linalg.norm(grid.points, axis=0)), ThreadPool(1)
+    Dispersion(parameters, summation, grid.weights, LocalFields(parameters, rho, rho**2, pool), pool)
+    summation.forces()
+
+
+def _multilevel_sum() -> None:
+    parameters, grid = Parameters("vv10"), _grid()
+    _sum(parameters, MultilevelSum(parameters, grid.points, DEFAULT_TOLERANCE, ThreadPool(1), _MEMORY), grid)
+
+
+def _fitted_sum() -> None:
+    parameters, quadrature = Parameters("vvv"), _ToyHost().quadrature(True, False)
+    assert quadrature.motion is not None
+    quadrature.motion((grid := quadrature.grid).points, grid.weights)
+    _sum(parameters, FittedSum(parameters.beta, _BASIS, grid, ThreadPool(1)), grid)
+
+
 def _semilocal() -> None:
-    quadrature, matrices = _ToyHost().quadrature(False, False), np.eye(_BASIS.size)[None]
-    functional = SemilocalFunctional(META_GGA, 1, lambda _points: lambda _variables, out: out.fill(1.0))
-    part = SemilocalIntegral(functional, _BASIS, quadrature.grid, EXACT, ThreadPool(1), incremental=True)
-    part.build(matrices)
+    part = SemilocalIntegral(_FUNCTIONAL, _BASIS, _grid(), EXACT, ThreadPool(1), incremental=True)
+    part.build(matrices := np.eye(_BASIS.size)[None])
     hole.exchange(np.ones(1), np.ones(1), 1.0, order=1)
     part.gradient(matrices, None)
+
+
+def _semilocal_kernel() -> None:
     occupied, limits = np.ones((_BASIS.size, 1, 1)), Limits(1e-9, 0.0, 0.0)
-    SemilocalKernel(_BASIS, quadrature.grid, occupied, functional, limits, ThreadPool(1)).applied(occupied[:, None])
+    SemilocalKernel(_BASIS, _grid(), occupied, _FUNCTIONAL, limits, ThreadPool(1)).applied(occupied[:, None])
 
 
 def _coulomb_and_exchange() -> None:

@@ -6,8 +6,8 @@ import sys
 
 from references import ROOT
 
-# A kernel that a job needs and the command has not loaded shows as a new signature, whatever the cache holds.
-_JOBS_AFTER_THE_COMMAND = """
+# A kernel that a job needs and was not loaded ahead shows as a new signature, whatever the cache holds.
+_JOBS_AFTER_COMPILING = """
 import gc, runpy, sys
 import numba
 {imports}
@@ -16,8 +16,7 @@ def signatures():
     kernels = (k for k in gc.get_objects() if type(k) is numba.core.registry.CPUDispatcher)
     return set((k.py_func.__qualname__, s) for k in kernels if "psi4_lpbevvv" in k.__module__ for s in k.signatures)
 
-sys.argv[1:] = ["compile"]
-runpy.run_module("psi4_lpbevvv", run_name="__main__")
+{ahead}
 before = signatures()
 {jobs}
 assert len(before) > 30
@@ -33,7 +32,13 @@ def python(code, **variables):
     return run
 
 
+def run_without_compiling(imports, ahead, jobs):
+    return python(_JOBS_AFTER_COMPILING.format(imports=imports, ahead=ahead, jobs=jobs))
+
+
 def assert_compile_command_serves(imports, jobs):
     """Run the command and then the jobs, which must compile nothing more."""
-    run = python(_JOBS_AFTER_THE_COMMAND.format(imports=imports, jobs=jobs))
+    run = run_without_compiling(
+        imports, 'sys.argv[1:] = ["compile"]; runpy.run_module("psi4_lpbevvv", run_name="__main__")', jobs
+    )
     assert "The kernels are under" in run.stdout

@@ -22,4 +22,4 @@ def _announce_in_the_output(notice: str) -> None:
 
 
 patches.apply()
-jit.announcers += [_announce_in_the_output, lambda _notice: _precompile.on_all_cores()]
+jit.announcers += [_announce_in_the_output, lambda _notice: _precompile.on_all_cores(_precompile.usual_steps())]

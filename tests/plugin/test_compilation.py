@@ -2,7 +2,7 @@
 
 import pytest
 
-from fresh_python import assert_compile_command_serves, python
+from fresh_python import assert_compile_command_serves, python, run_without_compiling
 
 IMPORTS = """
 import psi4
@@ -45,6 +45,18 @@ energy("lpbevvv", "He")
 def test_no_job_compiles_anything_after_the_command():
     assert_compile_command_serves(IMPORTS, JOBS)
     assert "compiling" not in python("from psi4_jobs import energy; energy('lpbevvv', 'He')").stderr
+
+
+@pytest.mark.long
+def test_usual_energies_and_gradients_share_the_first_jobs_wait():
+    ahead = "for step in sys.modules['psi4_lpbevvv._precompile'].usual_steps().values(): step()"
+    jobs = """
+psi4.core.be_quiet()
+gradient("lpbevvv", WATER, scf_type="df")
+for algorithm in ("direct", "fmm"):
+    gradient("wb97m-v-fast", AMIDOGEN, scf_type="df", lpbevvv_algorithm=algorithm)
+"""
+    run_without_compiling(IMPORTS, ahead, jobs)
 
 
 def test_first_job_says_so_once_on_the_terminal_and_in_the_output(tmp_path):
