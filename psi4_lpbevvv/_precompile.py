@@ -39,6 +39,7 @@ from ._support.threads import ThreadPool
 _CENTRES = np.array([[0.0, 0.0, 0.0], [0.3, 0.5, 2.0]])
 _BASIS = Basis(_CENTRES, [[Shell.primitive(0, 20.0), Shell.primitive(0, 0.5), Shell.primitive(1, 0.8)]] * 2)
 _MEMORY = 2**30
+_LONGEST_WAIT = 120.0  # In seconds, for another job that is compiling the same kernels.
 _POINTS = 5000  # On each atom: enough to take the paths of a real grid.
 _CLOUD = AtomicGrid(np.random.default_rng(0).normal(size=(3, _POINTS)) ** 3 / 3.0, np.full(_POINTS, 0.01), 1.0)
 _FUNCTIONAL = SemilocalFunctional(META_GGA, 1, lambda _points: lambda _variables, out: out.fill(1.0))
@@ -91,8 +92,8 @@ def on_all_cores(names: Iterable[str]) -> None:
     def run(name: str) -> None:
         subprocess.run([sys.executable, "-c", program, name], env=environment, capture_output=True, check=False)
 
-    if cores > 1 and sys.executable and folders().writable:
-        with ThreadPoolExecutor(cores) as processes:
+    if cores > 1 and sys.executable and (folder := folders().writable):
+        with folder.in_turn(_LONGEST_WAIT), ThreadPoolExecutor(cores) as processes:
             processes.map(run, names)
 
 

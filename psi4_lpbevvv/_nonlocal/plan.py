@@ -28,7 +28,7 @@ from .summation.multilevel.layout import MeshLayout
 from .term import ACCURACY, NonlocalTerm, Quadrature, Sampling
 
 LARGEST_FIT = 30
-"""In atoms. Beyond it, fmm is clearly faster than df."""
+"""In atoms. Beyond it, fmm catches up with df, whose cost grows faster."""
 _LARGEST_DIRECT = 30_000  # In points, for a kernel that is not separable.
 _DOUBLES_PER_POINT, _DOUBLES_PER_TRIAL, _DOUBLES_FOR_RESPONSE = 34, 20, 16
 _MATRICES = 7  # Of the size of the density matrix, those that a host's adapter holds included.

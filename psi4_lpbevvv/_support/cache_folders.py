@@ -4,12 +4,14 @@ A cached kernel is code that we will run. So it must come from a folder and a fi
 to the owner of the installation, whose code we run anyway, and that nobody else can write to.
 """
 
+import fcntl
 import os
 import secrets
 import stat
 import tempfile
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
@@ -58,6 +60,19 @@ class Folder:
         except OSError:
             return False
         return True
+
+    @contextmanager
+    def in_turn(self, patience: float) -> Iterator[None]:
+        """Let one process compile while the others wait. After some seconds, or without locks, they go ahead."""
+        with ExitStack() as stack:
+            with suppress(OSError):
+                folder, deadline = stack.enter_context(self._opened()), time.monotonic() + patience
+                while time.monotonic() < deadline:
+                    with suppress(BlockingIOError):
+                        fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                        break
+                    time.sleep(0.1)
+            yield
 
     @contextmanager
     def _opened(self) -> Iterator[int]:

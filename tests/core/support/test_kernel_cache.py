@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pytest
 
+from psi4_lpbevvv._support import cache_folders
 from references import ROOT
 
 OWNER, READER, STRANGER = 61001, 61002, 61003
@@ -258,3 +259,15 @@ def test_eight_writers_on_three_kinds_of_processor(installation):
     assert len(list(installation.cache.iterdir())) == 6
     for processor in processors:
         assert installation.run(f"[{', '.join(calls)}]", **processor) == ([42, 0.5], False)
+
+
+def test_jobs_take_turns_to_compile_but_never_wait_for_ever(tmp_path, monkeypatch):
+    folder, naps = cache_folders.Folder(tmp_path, frozenset({os.geteuid()})), []
+    monkeypatch.setattr(cache_folders.time, "sleep", naps.append)
+    with folder.in_turn(60.0):
+        assert not naps
+        with folder.in_turn(0.05):
+            assert naps
+    naps.clear()
+    with folder.in_turn(60.0), cache_folders.Folder(tmp_path / "missing", folder.owners).in_turn(60.0):
+        assert not naps
