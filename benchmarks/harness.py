@@ -7,6 +7,7 @@ Prints a Markdown table. The exit status is 1 if an energy is wrong.
 
 import json
 import os
+import shutil
 import statistics
 import subprocess
 import sys
@@ -99,7 +100,11 @@ def start_up_cost() -> float:
 
 
 def on_a_cold_cache(jobs: list[Job]) -> tuple[list[float], float]:
+    """The jobs import a copy of the plugin, since they would find the kernels beside the installed one."""
     with tempfile.TemporaryDirectory() as cache, ThreadPoolExecutor(CALLERS) as callers:
+        package = Path(__file__).resolve().parent.parent / "psi4_lpbevvv"
+        shutil.copytree(package, Path(cache, package.name), ignore=shutil.ignore_patterns("__pycache__"))
+        sys.path.insert(0, cache)  # The harness hands it on.
         os.environ["NUMBA_CACHE_DIR"] = cache
         start = time.perf_counter()
         energies = list(callers.map(by_compute, jobs))

@@ -38,6 +38,7 @@ class Job(NamedTuple):
     options: dict[str, object]
     driver: str = "energy"
     method: str = "wb97m-v-fast"
+    turns: int = 1  # The noise is large in a short job, so the two sides take turns and the median runs count.
 
 
 class Times(NamedTuple):
@@ -57,11 +58,15 @@ def jobs() -> dict[str, Job]:
         "energy": Job("benzene–methane, def2-TZVPPD, energy", s22(10), TRIPLE_ZETA),
         "gradient": Job("the same, gradient", s22(10), TRIPLE_ZETA, "gradient"),
         "best": Job("the same, energy, with Psi4's best settings", s22(10), TRIPLE_ZETA | BEST_SETTINGS),
-        "lpbevvv": Job("benzene dimer, def2-SVP, `lpbevvv` beside `lrc-wpbe`", s22(11), {}, method="lpbevvv"),
+        "lpbevvv": Job("benzene dimer, def2-SVP, `lpbevvv` beside `lrc-wpbe`", s22(11), {}, method="lpbevvv", turns=3),
         "uks": Job(
-            "water–hydroxyl, UKS, def2-TZVPPD, gradient", radical, TRIPLE_ZETA | {"reference": "uks"}, "gradient"
+            "water–hydroxyl, UKS, def2-TZVPPD, gradient",
+            radical,
+            TRIPLE_ZETA | {"reference": "uks"},
+            "gradient",
+            turns=3,
         ),
-        "anion": Job("[F–CH₃–F]⁻, 6-31+G*, gradient", ANION, {"basis": "6-31+g*"}, "gradient"),
+        "anion": Job("[F–CH₃–F]⁻, 6-31+G*, gradient", ANION, {"basis": "6-31+g*"}, "gradient", turns=9),
         "large": Job("20 waters, def2-SVP, energy", water_drop(20)[0], {}),
     }
 
@@ -104,8 +109,9 @@ def run(job: Job, name: str, **arguments: object) -> Times:
 def rows(names: list[str]) -> Iterator[tuple[str, ...]]:
     for name in names:
         job = jobs()[name]
-        ours = run(job, job.method)
-        theirs = run(job, "lrc-wpbe") if job.method == "lpbevvv" else run(job, "scf", dft_functional=without_vv10)
+        peer, arguments = ("lrc-wpbe", {}) if job.method == "lpbevvv" else ("scf", {"dft_functional": without_vv10})
+        turns = [(run(job, job.method), run(job, peer, **arguments)) for _ in range(job.turns)]
+        ours, theirs = (sorted(side)[job.turns // 2] for side in zip(*turns, strict=True))
         yield (
             job.description,
             *(f"{times.whole:.3g} s" for times in (theirs, ours)),
