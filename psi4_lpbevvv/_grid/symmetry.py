@@ -38,7 +38,8 @@ def unique_points(layout: Layout, operations: Floats) -> Layout:
         heights = np.sort((operations * _GENERIC_DIRECTION) @ axes @ grid.points, axis=1)
         keeps_grid &= np.isclose(heights, heights[0], rtol=_SAME, atol=10 * _SAME).all(axis=1)
     operations, images = operations[keeps_grid], images[keeps_grid]
-    if len(operations) == 1:
+    products = np.unique((operations[:, None] * operations).reshape(-1, 3), axis=0)
+    if len(operations) == 1 or len(products) > len(operations):  # At the edge of the tolerance, they may be no group.
         return layout
     kept = [
         _unique_on_atom(grid, axes, operations[images[:, atom] == atom], len(operations))
@@ -60,6 +61,9 @@ def images_within(grid: Grid, operations: Floats) -> Images:
             points, images = real[order], real[orders[0]]
             is_earlier = images < found.originals[points]
             found.originals[points[is_earlier]], found.signs[:, points[is_earlier]] = images[is_earlier], signs
+    # Points of equal height can hide an operation from the sort, and an original may then be an image itself.
+    while (found.originals[found.originals] != found.originals).any():
+        found = Images(found.originals[found.originals], found.signs * found.signs[:, found.originals])
     return found
 
 

@@ -239,3 +239,9 @@ def test_basis_sets_of_other_jobs_are_built_as_before():
     before = vars(psi4.core.BasisSet)["construct_from_pydict"], dft.build_superfunctional, proc.scf_helper
     energy("vv10-fast", HYDROGEN, **COARSE)
     assert (vars(psi4.core.BasisSet)["construct_from_pydict"], dft.build_superfunctional, proc.scf_helper) == before
+
+
+def test_direct_sum_is_right_where_rounding_hides_a_mirror_plane():
+    """Many points of SG0 lie equally far along the direction by which mirror images are found."""
+    prepare("Li 0 0 0\nH 0 0 1.4\nno_com\nno_reorient", dft_grid_name="sg0", lpbevvv_algorithm="direct", **TIGHT)
+    assert psi4.energy("vv10-fast") == pytest.approx(psi4.energy("vv10"), abs=1e-8)

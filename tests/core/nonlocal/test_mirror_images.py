@@ -34,6 +34,19 @@ def test_only_operations_that_keep_the_grid_are_used(seed, group):
 
 
 @quick(20)
+@given(seed=seeds, noticed=st.sets(st.integers(1, 7)), copies=st.sampled_from([1, 2]))
+def test_an_original_is_nobodys_image(seed, noticed, copies):
+    """Rounding can hide some operations of the group, and two centres can share their points."""
+    single = symmetric_grid(seed, list(range(8)))
+    points = np.tile(single.points[:, single.weights > 0], copies)
+    points += 1e-14 * np.random.default_rng(seed).normal(size=points.shape)
+    grid = blocked(points, np.ones(points.shape[1]), POOL)[0]
+    (originals, signs), arms = images_within(grid, D2H[[0, *sorted(noticed)]]), grid.points - CENTRE
+    np.testing.assert_array_equal(originals[originals], originals)
+    np.testing.assert_allclose(signs * arms[:, originals], arms, atol=1e-12)
+
+
+@quick(20)
 @given(seed=seeds, group=groups, tilt=st.sampled_from([0.0, 1e-3]))
 def test_images_change_no_result_whether_or_not_the_density_has_their_symmetry(seed, group, tilt):
     grid = symmetric_grid(seed, group)

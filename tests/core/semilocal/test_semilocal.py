@@ -143,9 +143,9 @@ def test_gradient_is_the_derivative_of_the_energy_with_the_grid_moving(family, s
     assert np.abs(gradient.sum(axis=0)).max() < 1e-10
 
 
-@pytest.mark.parametrize(("angle", "order"), [(0.0, 8), (0.5, 4), (np.pi / 2, 8)])
-def test_unique_points_integrate_a_symmetric_function_as_all_do(angle, order):
-    """A grid that is turned about z keeps only the operations of C2h, unless the turn is one of the cube's."""
+@pytest.mark.parametrize(("angle", "offered", "order"), [(0.0, 8, 8), (0.5, 8, 4), (np.pi / 2, 8, 8), (0.0, 3, 1)])
+def test_unique_points_integrate_a_symmetric_function_as_all_do(angle, offered, order):
+    """A grid turned about z keeps only C2h, unless the turn is one of the cube's. Three operations are no group."""
     operations = np.array(list(itertools.product([1.0, -1.0], repeat=3)))
     sites = [(0.0, 0.0, 0.0), (0.0, 0.0, 2.2), (1.4, 0.0, 1.0), (2.0, 1.5, 3.1)]
     centres = np.unique((operations[:, None] * sites).reshape(-1, 3) + 0.0, axis=0)
@@ -157,7 +157,7 @@ def test_unique_points_integrate_a_symmetric_function_as_all_do(angle, order):
     frame = Frame(centres + 0.3, np.ones(len(centres)), axes)
     grids = [
         MolecularGrid(frame, own, POOL, np.inf, 1e-14)
-        for own in (atoms, unique_points(Layout(frame, atoms, np.inf), operations).atoms)
+        for own in (atoms, unique_points(Layout(frame, atoms, np.inf), operations[:offered]).atoms)
     ]
     integrals = [g.grid.weights @ np.exp(-np.array([0.3, 0.5, 0.1]) @ (g.grid.points - 0.3) ** 2) for g in grids]
     assert integrals[1] == pytest.approx(integrals[0], rel=1e-11)
