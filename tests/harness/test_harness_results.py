@@ -8,7 +8,7 @@ import pytest
 import qcelemental
 from numpy.testing import assert_allclose
 
-from references import ENERGIES, geometry
+from references import ENERGIES, geometry, method_of
 
 from .jobs import HYDROGEN, WATER, compute, job, molecule_block, run_psi4_input
 
@@ -176,9 +176,8 @@ def test_independent_references(name):
         "lpbevvv_algorithm": "direct",
     }
     driver = "gradient" if case["with_gradient"] else "energy"
-    method = {"vvv": "lpbevvv-hjs", "vv10": "lpbevv-hjs"}[case["kernel"]]
     molecule = qcelemental.models.v2.Molecule.from_data(geometry(case))
-    result = compute(job(molecule, driver, method, case["basis"], keywords, version=2))
+    result = compute(job(molecule, driver, method_of(case), case["basis"], keywords, version=2))
     assert result.properties.return_energy == pytest.approx(case["energy"], abs=2e-6)
     assert result.properties.scf_vv10_energy == pytest.approx(case["nonlocal"], abs=2e-6)
     assert result.extras["qcvars"]["LPBEVVV E6 ENERGY"] == pytest.approx(case["e6"], abs=2e-6)

@@ -37,7 +37,7 @@ import psi4, psi4_lpbevvv
 psi4.core.set_output_file("peak.out", False)
 psi4.core.set_memory_bytes(320 * 2**20, True)
 psi4.set_options({"basis": "def2-svp", "dft_radial_points": 20, "dft_spherical_points": 50, "save_jk": True})
-psi4.set_options({"tdscf_tda": True, "tdscf_r_convergence": 1e-2})
+psi4.set_options({"tdscf_tda": True, "tdscf_r_convergence": 1e-2, "lpbevvv_jk": sys.argv[2]})
 rings = [(element, radius, k * math.pi / 3) for element, radius in (("C", 1.39), ("H", 2.47)) for k in range(6)]
 benzene = "\\n".join(f"{element} {r * math.cos(angle)} {r * math.sin(angle)} 0" for element, r, angle in rings)
 peaks = []
@@ -145,10 +145,12 @@ def test_peak_of_the_process(driver, method, more):
 @modern
 @pytest.mark.skipif(sys.platform != "linux", reason="the unit of ru_maxrss is Linux's")
 @pytest.mark.parametrize("asked", ["before", "after"])
-def test_peak_of_the_process_with_many_states(asked):
-    run = subprocess.run([sys.executable, "-c", PEAK_OF_STATES, asked], capture_output=True, text=True, check=False)
+@pytest.mark.parametrize("jk", ["plugin", "psi4"])
+def test_peak_of_the_process_with_many_states(asked, jk):
+    """Our own tensors are small enough to stay."""
+    run = subprocess.run([sys.executable, "-c", PEAK_OF_STATES, asked, jk], capture_output=True, text=True, check=False)
     assert run.returncode == 0, run.stderr
     growth = int(run.stdout.splitlines()[-1])
     print(f"The peak grew by {growth / MIB:.0f} MiB.")
     assert growth < 320 * MIB
-    assert ("to make room for the states" in Path("peak.out").read_text()) == (asked == "after")
+    assert ("to make room for the states" in Path("peak.out").read_text()) == (asked == "after" and jk == "psi4")
