@@ -4,6 +4,7 @@ import pickle
 from itertools import combinations, islice, product
 from random import Random
 
+import numpy as np
 import pytest
 from pyscf import dft, gto
 
@@ -25,6 +26,28 @@ def stock(mol=None, xc="wb97x-v", kind=dft.KS):
     mf = coarse(kind(molecule() if mol is None else mol, xc=xc))
     mf.nlcgrids.atom_grid = (24, 50)
     return mf
+
+
+def _direction(atoms):
+    direction = np.random.default_rng(1).normal(size=(atoms, 3))
+    return direction / np.linalg.norm(direction)
+
+
+def along_direction(hessian):
+    """The product of a Hessian with one fixed, random direction."""
+    return np.einsum("abxy,by->ax", hessian, _direction(len(hessian)))
+
+
+def slope_of_gradient(mf, step=1e-3):
+    """Central differences along that direction of the gradient with the grids' response. They move `mf`."""
+    mol, start, sides = mf.mol.copy().set(symmetry="C1"), mf.make_rdm1(), []
+    for length in (-step, step):
+        moved = mol.atom_coords() + length * _direction(mol.natm)
+        mf.reset(mol.set_geom_(moved, unit="bohr", inplace=False))
+        mf.set(conv_tol_grad=1e-8, max_cycle=100).kernel(np.asarray(start))
+        # PySCF would symmetrise even in C1, and take a coarse grid's torque out of the gradient.
+        sides.append(mf.nuc_grad_method().set(grid_response=True, symmetrize=lambda de, *_: de).kernel())
+    return (sides[1] - sides[0]) / (2.0 * step)
 
 
 def unpickled(mf):

@@ -18,6 +18,12 @@ _IN_GRAD_ELEC = CallState[bool]("in grad_elec()")
 _POINTS_AT_ONCE = 1024
 
 
+def lacks_point_charges(derivatives: Any) -> bool:
+    """Whether a gradient or Hessian object belongs to an SCF among point charges, and has no mixin for them."""
+    mixins = [vars(cls).get("__name_mixin__") for cls in type(derivatives).__mro__]
+    return hasattr(derivatives.base, "mm_mol") and "QMMM" not in mixins
+
+
 class MolecularGradients(Mixin):
     base: Any
 

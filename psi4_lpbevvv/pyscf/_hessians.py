@@ -1,33 +1,37 @@
-"""A mixin for PySCF's Hessians. It lets PySCF do all but the nonlocal term, and adds that."""
+"""A mixin for PySCF's Hessians, which takes over the explicit derivatives of all that is integrated on a grid.
 
-import math
+PySCF holds its grids still. The core of a heavy atom then moves through the points, and spoils that atom's block.
+"""
+
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 from pyscf import gto, lib
+from pyscf.grad import rhf as plain_gradients
 
-from .._nonlocal.term import Quadrature
 from .._support.arrays import Floats
+from ._bases import contents_of, sums_over_atoms
+from ._gradients import lacks_point_charges
 from ._mixins import Mixin
+from ._molecules import grids as _grids
 from ._molecules.hessian_response import first_order
-from ._molecules.term import MolecularTerm, TermInput, density_of_orbitals
+from ._molecules.moving_grids import MovingSemilocal, movable, weightless
+from ._molecules.term import MolecularTerm, TermInput, density_of_orbitals, total_density
 
-_LONGEST_STEP = 2e-4  # In bohr.
-_STEP_IN_WIDTHS = 1e-3  # Of an atom's tightest Gaussian, as that passes the points of a grid that is held.
-_FEWEST_TO_HOLD = 6000  # Points an atom. On a coarser grid, the Fock matrix's derivative depends on its moving.
+_STEP = 2e-4  # In bohr.
 
 
 class Hessian(Mixin):
-    """The term's explicit derivatives are central differences of its analytic gradient and Fock matrix.
+    """The explicit derivatives are central differences of the analytic gradient and Fock matrix, on moving grids.
 
-    They are taken at a fixed density matrix; the response to the orbitals is analytic. Our default grid moves with the
-    nuclei. PySCF holds `nlcgrids` still in the energy's second derivative and moves them in the Fock matrix's first,
-    and so do we wherever that can be told from holding them in both.
+    They are taken at a fixed density matrix, for the semilocal part and the nonlocal term. The response to the
+    orbitals is analytic.
     """
 
     base: Any
+    grids: Any
     _slopes: tuple[tuple[object, ...], Floats, Floats] | None = None
     _coupling: Floats | float | None = None  # Within hess_elec(), what its CPHF has left out.
 
@@ -67,100 +71,113 @@ class Hessian(Mixin):
         *more: Any,
         **named: Any,
     ) -> Any:
-        with self.base._numint.hiding_the_term():
-            out = super().partial_hess_elec(mo_energy, mo_coeff, mo_occ, atmlst, *more, **named)  # type: ignore[misc]
-        if self.base.do_nlc():
-            out += self._explicit(mo_coeff, mo_occ, _chosen(self.base.mol, atmlst))[0]
+        mf, atoms = self.base, _chosen(self.base.mol, atmlst)
+        on_grids = self._explicit(mo_coeff, mo_occ, atoms)[0]  # Whatever it refuses, it does before PySCF's work.
+        rest = partial(super().partial_hess_elec, mo_energy, mo_coeff, mo_occ)  # type: ignore[misc]
+        with mf._numint.hiding_the_term(), lib.temporary_env(self, grids=weightless(mf.mol)):
+            if hasattr(self, "auxbasis_response"):  # With density fitting, PySCF's formulas need all atoms.
+                out = rest(None, *more, **named)[np.ix_(atoms, atoms)]
+            else:
+                out = rest(atmlst, *more, **named)
+        if self._lacks_point_charges:
+            matrix = density_of_orbitals(mf, mo_coeff, mo_occ)
+            out += _curvature(partial(_charges_on_electrons, mf.nuc_grad_method(), matrix), mf.mol, atoms)
+        return out + on_grids
+
+    def hess_nuc(self, mol: Any = None, atmlst: Any = None) -> Any:
+        out, mol = super().hess_nuc(mol, atmlst), mol or self.base.mol  # type: ignore[misc]
+        if self._lacks_point_charges:
+            out += _curvature(partial(_charges_on_nuclei, self.base.nuc_grad_method()), mol, _chosen(mol, atmlst))
         return out
 
     def make_h1(self, mo_coeff: Any, mo_occ: Any, chkfile: Any = None, atmlst: Any = None, verbose: Any = None) -> Any:
-        with self.base._numint.hiding_the_term():
+        mf, atoms = self.base, _chosen(self.base.mol, atmlst)
+        on_grids, self._slopes = self._explicit(mo_coeff, mo_occ, atoms)[1], None
+        with mf._numint.hiding_the_term(), lib.temporary_env(self, grids=weightless(mf.mol)):
             out = super().make_h1(mo_coeff, mo_occ, chkfile, atmlst, verbose)  # type: ignore[misc]
-        if self.base.do_nlc():
-            atoms = _chosen(self.base.mol, atmlst)
-            for atom, slopes in zip(atoms, self._explicit(mo_coeff, mo_occ, atoms)[1], strict=True):
-                for of_spin in out if self.base.istype("UHF") else (out,):
-                    of_spin[atom] += slopes
-            self._slopes = None
+        for of_spin, slopes in zip(out if mf.istype("UHF") else (out,), on_grids, strict=True):
+            for atom, of_atom in zip(atoms, slopes, strict=True):
+                of_spin[atom] += of_atom
         return out
 
     def to_gpu(self) -> Any:
         return self.base.to_gpu()
 
+    @property
+    def _lacks_point_charges(self) -> bool:
+        """PySCF has point charges in the first derivatives, but no mixin that puts them in the second."""
+        if hasattr(getattr(self.base, "mm_mol", None), "lattice_vectors"):
+            raise NotImplementedError(
+                "psi4_lpbevvv: PySCF has no second derivatives of periodic point charges. Take finite differences "
+                "of gradients."
+            )
+        return lacks_point_charges(self)
+
     def _explicit(self, mo_coeff: Any, mo_occ: Any, atoms: list[int]) -> tuple[Floats, Floats]:
-        """The second derivatives, (atom, atom, 3, 3), and those of the Fock matrix, (atom, 3, function, function)."""
-        mf = self.base
-        matrix = density_of_orbitals(mf, mo_coeff, mo_occ)
-        key = matrix.tobytes(), tuple(atoms), mf._term_input().key(mf.mol)
+        """The second derivatives, (atom, atom, 3, 3), and the Fock matrices' first, (spin, atom, 3, μ, ν)."""
+        mf, mol, grids = self.base, self.base.mol, self.grids or self.base.grids
+        matrices = np.reshape(np.asarray(mf.make_rdm1(mo_coeff, mo_occ)), (-1, mol.nao, mol.nao))
+        term = _moving_term(mf) if mf.do_nlc() else None
+        functional = mf.xc, mf._numint.omega, _grids.contents_of(grids), term and term.key(mol)
+        key = matrices.tobytes(), tuple(atoms), contents_of(mol), functional
         if self._slopes is None or self._slopes[0] != key:
-            derivatives = _way_to_derivatives(mf, matrix)
-            curvature, fock = np.zeros((len(atoms), len(atoms), 3, 3)), np.zeros((len(atoms), 3, *matrix.shape))
+            on_grids = partial(_fock_and_gradient, MovingSemilocal(mf, grids, matrices), term, total_density(matrices))
+            curvature = np.zeros((len(atoms), len(atoms), 3, 3))
+            fock = np.zeros((len(matrices), len(atoms), 3, mol.nao, mol.nao))
             for row, axis in np.ndindex(len(atoms), 3):
-                fock[row, axis], of_gradient = derivatives(atoms[row], axis)
-                curvature[row, :, axis] = of_gradient[atoms]
+                (fock_behind, behind), (fock_ahead, ahead) = map(on_grids, _either_side(mol, atoms[row], axis))
+                fock[:, row, axis] = (fock_ahead - fock_behind) / (2.0 * _STEP)
+                curvature[row, :, axis] = (ahead - behind)[atoms] / (2.0 * _STEP)
             self._slopes = key, 0.5 * (curvature + curvature.transpose(1, 0, 3, 2)), fock
         return self._slopes[1:]
 
 
-def _way_to_derivatives(mf: Any, matrix: Floats) -> Callable[[int, int], tuple[Floats, Floats]]:
-    """A function from an atom and an axis to the derivatives of the term's Fock matrix and gradient."""
-    here, mol = mf._nonlocal_term(), mf.mol
-    given, held = here.input, None if here.has_default_grid else here.whole_grid()
-    del here
+def _moving_term(mf: Any) -> TermInput:
+    """What the nonlocal term of each displaced molecule is made from."""
     mf._numint.release_term()  # One term at a time.
-    differences = _way_to_differences(mol, given, matrix, held)
-    fock_moves_grid = held and held.motion and held.nominal_size < _FEWEST_TO_HOLD * mol.natm
-
-    def derivatives(atom: int, axis: int) -> tuple[Floats, Floats]:
-        def sides(step: float) -> list[Any]:
-            return [_displaced(mol, atom, axis, sign * step) for sign in (-1.0, 1.0)]
-
-        step = _step_on_held_grid(mol, atom) if held else _LONGEST_STEP
-        fock, gradient = (difference / (2.0 * step) for difference in differences(*sides(step)))
-        if fock_moves_grid:
-            behind, ahead = (MolecularTerm(side, _unbuilt(given)).build(matrix).fock for side in sides(_LONGEST_STEP))
-            fock = (ahead - behind) / (2.0 * _LONGEST_STEP)
-        return fock, gradient
-
-    return derivatives
+    given: TermInput = mf._term_input()
+    # Without their points, nlcgrids that were built could pass for untouched, and give way to our default grid.
+    has_default_grid = given.is_our_method and _grids.is_untouched(given.grids)
+    return given._replace(grids=movable(given.grids, mf.mol), is_our_method=has_default_grid)
 
 
-def _way_to_differences(
-    mol: Any, given: TermInput, matrix: Floats, held: Quadrature | None
-) -> Callable[[Any, Any], tuple[Floats, Floats]]:
-    """One term serves all displacements, unless its grid or its fitting basis moves with the nuclei."""
-    if held and (term := MolecularTerm(mol, given, held)).plan.algorithm != "df":
-        return partial(term.differences, matrix)
-    return partial(_differences_of_new_terms, given, matrix, held)
-
-
-def _differences_of_new_terms(
-    given: TermInput, matrix: Floats, held: Quadrature | None, behind: Any, ahead: Any
+def _fock_and_gradient(
+    semilocal: MovingSemilocal, given: TermInput | None, matrix: Floats, mol: Any
 ) -> tuple[Floats, Floats]:
-    def at(mol: Any) -> tuple[Floats, Floats]:
-        term = MolecularTerm(mol, given, held)
-        return term.build(matrix).fock, term.gradient(matrix, held is None)
-
-    before, after = at(behind), at(ahead)
-    return after[0] - before[0], after[1] - before[1]
-
-
-def _unbuilt(given: TermInput) -> TermInput:
-    """Points that PySCF has built would stay where they are."""
-    return given._replace(grids=given.grids.copy().reset())
+    fock, gradient = semilocal.fock_and_gradient(mol)
+    if given is None:
+        return fock, gradient
+    term = MolecularTerm(mol, given)
+    return fock + term.build(matrix).fock, gradient + term.gradient(matrix, moving_grid=True)
 
 
-def _step_on_held_grid(mol: Any, atom: int) -> float:
-    tightest = max((mol.bas_exp(shell).max() for shell in mol.atom_shell_ids(atom)), default=1.0)
-    return min(_LONGEST_STEP, _STEP_IN_WIDTHS / math.sqrt(tightest))
+def _charges_on_electrons(gradients: Any, matrix: Floats, mol: Any) -> Floats:
+    """The gradient of the electrons' energy in the field of the point charges, at a fixed density matrix."""
+    slopes = gradients.get_hcore(mol) - plain_gradients.get_hcore(mol)
+    return sums_over_atoms(mol, 2.0 * np.einsum("xij,ij->xi", slopes, matrix))
+
+
+def _charges_on_nuclei(gradients: Any, mol: Any) -> Any:
+    """The gradient of the nuclei's energy in the field of the point charges."""
+    return gradients.grad_nuc(mol) - plain_gradients.grad_nuc(mol)
+
+
+def _curvature(gradient: Callable[[Any], Floats], mol: Any, atoms: list[int]) -> Floats:
+    """Central differences of a gradient, (atom, atom, 3, 3)."""
+    out = np.zeros((len(atoms), len(atoms), 3, 3))
+    for row, axis in np.ndindex(len(atoms), 3):
+        behind, ahead = map(gradient, _either_side(mol, atoms[row], axis))
+        out[row, :, axis] = (ahead - behind)[atoms] / (2.0 * _STEP)
+    return out
 
 
 def _chosen(mol: Any, atmlst: Any) -> list[int]:
     return list(range(mol.natm) if atmlst is None else atmlst)
 
 
-def _displaced(mol: Any, atom: int, axis: int, step: float) -> Any:
+def _either_side(mol: Any, atom: int, axis: int) -> tuple[Any, Any]:
     """Only the integrals' table moves: a rebuilt molecule might be turned, or lose its symmetry."""
-    out = mol.copy()
-    out._env[out._atm[atom, gto.PTR_COORD] + axis] += step
-    return out
+    behind, ahead, place = mol.copy(), mol.copy(), mol._atm[atom, gto.PTR_COORD] + axis
+    behind._env[place] -= _STEP
+    ahead._env[place] += _STEP
+    return behind, ahead

@@ -1,6 +1,7 @@
 """fast(mf) beside PySCF's own term, over every pair of reference, wrapper, add-on, parameter, copy and driver.
 
-Both sides run the same script. Ours must give PySCF's numbers.
+Both sides run the same script. Ours must give PySCF's numbers. PySCF's Hessian holds its grids still, so ours is
+held to the slope of PySCF's gradient.
 """
 
 import copy
@@ -10,7 +11,7 @@ import pytest
 from pyscf import dft, qmmm, scf, sgx, tdscf
 
 from psi4_lpbevvv.pyscf import KS, fast
-from pyscf_jobs import WATER, cases_with_every_pair, molecule, unpickled
+from pyscf_jobs import WATER, along_direction, cases_with_every_pair, molecule, slope_of_gradient, unpickled
 
 TRIHYDROGEN = "H 0 0 0; H 0.1 0.2 0.8; H 0.3 1.1 1.7"
 REFERENCES = {
@@ -123,7 +124,7 @@ DRIVERS = {
     "TDA": lambda mf: tdscf.TDA(mf).set(exclude_nlc=False, nstates=2).kernel()[0],
     "TDDFT as it comes": lambda mf: tdscf.TDDFT(mf).set(nstates=2).kernel()[0],
     "stability": lambda mf: mf.stability(return_status=True)[2],
-    "Hessian": lambda mf: mf.Hessian().kernel(),
+    "Hessian": lambda mf: along_direction(mf.Hessian().kernel()),
 }
 CLOSURES = ("dynamic level shift", "frac_occ", "field")
 RESPONSES = ("gen_response", "TDA", "TDDFT as it comes", "stability", "Hessian")
@@ -131,7 +132,7 @@ RESPONSES = ("gen_response", "TDA", "TDDFT as it comes", "stability", "Hessian")
 IMPOSSIBLE = [
     (["pickle"], [*CLOSURES, "define_xc_", "wrapped nlc_coeff"]),
     (["copy", "deepcopy"], ["dynamic level shift"]),  # Its function goes on using the original.
-    (["Hessian"], ["UKS", "ROKS", "COSX", "ddCOSMO"]),
+    (["Hessian"], ["ROKS", "COSX", "ddCOSMO", "field"]),  # The field's matrix is that of one geometry.
     (["smearing"], [*RESPONSES, "frac_occ", "level shift"]),
     (["frac_occ"], ["to_uks"]),
     (["own integrator"], ["fast first"]),
@@ -160,17 +161,17 @@ def numbers(mf, steps, driver):
         mf = step(mf)
     energy = mf.kernel()
     assert mf.converged
-    return energy, np.asarray(DRIVERS[driver](mf), dtype=float)
+    return energy, np.asarray(driver(mf), dtype=float)
 
 
 @pytest.mark.parametrize(("reference", "wrapper", "add_on", "parameter", "order", "how_copied", "driver"), CASES)
 def test_same_numbers_as_pyscf(reference, wrapper, add_on, parameter, order, how_copied, driver):
     steps = [PARAMETERS[parameter], WRAPPERS[wrapper], ADD_ONS[add_on]]
-    energy, expected = numbers(start(reference), steps, driver)
+    energy, expected = numbers(start(reference), steps, slope_of_gradient if driver == "Hessian" else DRIVERS[driver])
     if parameter == "keywords":
         steps[0] = lambda mf: mf
     steps.insert((0, 1, 3)[ORDERS.index(order)], lambda mf: with_our_term(mf, parameter))
     steps.append(COPIES[how_copied])
-    our_energy, found = numbers(start(reference), steps, driver)
+    our_energy, found = numbers(start(reference), steps, DRIVERS[driver])
     assert our_energy == pytest.approx(energy, abs=1e-6)
     np.testing.assert_allclose(found, expected, rtol=0, atol=5e-5 if driver == "Hessian" else 3e-6)

@@ -1,4 +1,4 @@
-"""The short ways to the term's part of a Hessian, each beside the long one."""
+"""The short way to the term's response in a Hessian, beside the long one."""
 
 import numpy as np
 import pytest
@@ -35,16 +35,3 @@ def test_first_order_in_the_terms_response_is_enough(atoms, b, spared, monkeypat
     np.testing.assert_allclose(hessian.hess_elec(h1ao=h1, atmlst=ATOMS), expected, atol=5e-7, rtol=0)
     assert np.abs(without - expected).max() > 2e-5
     assert (sum(trials) == 3 * len(ATOMS)) == spared
-
-
-@pytest.mark.long
-def test_explicit_part_on_a_held_grid_is_the_same_by_one_term_and_by_new_ones():
-    """The direct sum is linearised, and df is built again at each displacement. They differ by its fitting error."""
-    mf = fast(stock(molecule(WATER), xc="vv10"), kernel="vvv").run()
-    mf.nlcgrids.atom_grid = (40, 110)
-    parts = [
-        fast(mf, algorithm=algorithm).Hessian()._explicit(mf.mo_coeff, mf.mo_occ, ATOMS)
-        for algorithm in ("direct", "df")
-    ]
-    for linearised, rebuilt in zip(*parts, strict=True):
-        assert np.linalg.norm(linearised - rebuilt) < 1e-3 * np.linalg.norm(rebuilt)

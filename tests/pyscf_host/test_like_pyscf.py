@@ -5,7 +5,7 @@ import pytest
 from pyscf import dft, qmmm
 
 from psi4_lpbevvv.pyscf import KS, fast
-from pyscf_jobs import AMIDOGEN, WATER, molecule, stock
+from pyscf_jobs import AMIDOGEN, WATER, along_direction, molecule, slope_of_gradient, stock
 
 FUNCTIONALS = ["wb97m-v", "wb97x-v", "b97m-v"]
 ONE_IN_CI = ["wb97m-v", *(pytest.param(xc, marks=pytest.mark.slow) for xc in FUNCTIONALS[1:])]
@@ -164,7 +164,7 @@ def test_excitation_energies(xc, atoms, method, singlet):
 
 @pytest.mark.parametrize("xc", ONE_IN_CI)
 @pytest.mark.long
-def test_restricted_hessian(xc):
+def test_restricted_hessian_is_the_slope_of_pyscfs_gradient(xc):
     ours = fast(stock(xc=xc).density_fit()).run()
-    theirs = with_orbitals_of(ours, stock(xc=xc).density_fit())
-    np.testing.assert_allclose(ours.Hessian().kernel(), theirs.Hessian().kernel(), atol=5e-5)
+    expected = slope_of_gradient(with_orbitals_of(ours, stock(xc=xc).density_fit()))
+    np.testing.assert_allclose(along_direction(ours.Hessian().kernel()), expected, rtol=0, atol=5e-5)

@@ -86,13 +86,12 @@ def test_gradient_is_the_slope_of_the_energy(algorithm):
 @pytest.mark.long
 def test_unrestricted_hessian_is_the_slope_of_the_gradient(method):
     def make(mol):
-        mf = KS(mol, method, b=3.0).set(conv_tol=1e-12)
-        mf.grids.atom_grid = (99, 590)  # PySCF's own part of the Hessian has no grid response.
-        return mf
+        return coarse(KS(mol, method, b=3.0)).set(conv_tol=1e-12)
 
     mol, direction = molecule(AMIDOGEN, basis="sto-3g"), np.random.default_rng(1).normal(size=(3, 3)) / 3
     found = np.einsum("abxy,by->ax", make(mol).run().Hessian().kernel(), direction)
-    np.testing.assert_allclose(found, along(make, mol, direction, lambda mf: mf.Gradients().kernel()), atol=5e-5)
+    expected = along(make, mol, direction, lambda mf: mf.Gradients().set(grid_response=True).kernel())
+    np.testing.assert_allclose(found, expected, atol=5e-5)
 
 
 def test_cphf_polarisability_is_that_of_finite_fields():

@@ -186,21 +186,3 @@ def test_solving_on_a_coarse_grid_leaves_the_excitation_energies(settings, kind,
     assert trials == [3]
     exact = getattr(mf, kind)(frozen).run(exclude_nlc=False, conv_tol=9e-6)
     np.testing.assert_allclose(quick.e, exact.e, rtol=0, atol=3e-7)
-
-
-@pytest.mark.parametrize(
-    ("atoms", "basis"),
-    [
-        ("H 0 0 0; Br 0 0 1.42", "def2-svp"),
-        pytest.param("H 0 0 0; I 0 0 1.61", {"H": "sto-3g", "I": "dzp"}, marks=pytest.mark.slow),
-    ],
-    ids=["bromine", "iodine"],
-)
-@pytest.mark.long
-def test_hessian_with_a_heavy_all_electron_atom(atoms, basis):
-    theirs = dft.RKS(molecule(atoms, basis=basis), xc="vv10").set(conv_tol=1e-10, conv_tol_cpscf=1e-7)
-    theirs.grids.level, theirs.nlcgrids.level = 0, 0
-    ours = fast(theirs).run()
-    theirs.set(**{name: getattr(ours, name) for name in ("mo_coeff", "mo_occ", "mo_energy", "converged")})
-    found, expected = ours.Hessian().kernel(), theirs.Hessian().kernel()
-    np.testing.assert_allclose(found, expected, rtol=0, atol=5e-5)
