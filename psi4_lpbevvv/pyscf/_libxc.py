@@ -11,14 +11,19 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from pyscf.dft import libxc
+from pyscf.dft import libxc, numint
 
-from .._functionals import LAIKOVS_HOLE
+from .._functionals import LAIKOV, LAIKOVS_HOLE
 from .._semilocal import hole
 
 _TERM = re.compile(rf"(?<=\+)\s*{LAIKOVS_HOLE}(?=\s*(?:[,+]|$))", re.IGNORECASE)
 _STAND_IN = " 0*GGA_X_PBE"  # It keeps the functional a GGA.
 _HIGHEST_ORDER = 2
+# The functions whose answer is the same for the stand-in as for Laikov's exchange.
+_QUESTIONS = (
+    *("xc_type", "is_lda", "is_gga", "is_meta_gga", "needs_laplacian"),
+    *("is_hybrid_xc", "hybrid_coeff", "rsh_coeff", "is_nlc", "nlc_coeff"),
+)
 
 
 class LibraryWithHole:
@@ -29,7 +34,9 @@ class LibraryWithHole:
 
     def __getattr__(self, name: str) -> Any:
         found = getattr(self._library, name)
-        return _for_the_rest(found) if callable(found) and not isinstance(found, type) else found
+        if name in _QUESTIONS:
+            return _for_the_rest(found)
+        return _refusing_the_hole(found, name) if callable(found) and not isinstance(found, type) else found
 
     def max_deriv_order(self, xc_code: str) -> int:
         order: int = self._library.max_deriv_order(_rest(xc_code))
@@ -45,14 +52,27 @@ class LibraryWithHole:
             )
         return False
 
+    def xc_reference(self, xc_code: str) -> list[str]:
+        references: list[str] = self._library.xc_reference(_rest(xc_code))
+        return [LAIKOV, *references] if _has_hole(xc_code) else references
+
     def eval_xc(
-        self, xc_code: str, rho: Any, spin: int = 0, relativity: int = 0, deriv: int = 1, omega: Any = None, *more: Any
+        self,
+        xc_code: str,
+        rho: Any,
+        spin: int = 0,
+        relativity: int = 0,
+        deriv: int = 1,
+        omega: Any = None,
+        verbose: Any = None,
     ) -> Any:
         """The energy per electron and its derivatives, in Libxc's layout."""
-        if not _has_hole(xc_code):
-            return self._library.eval_xc(xc_code, rho, spin, relativity, deriv, omega, *more)
-        self.test_deriv_order(xc_code, deriv, raise_error=True)
-        energy, first, second, _ = values = self._library.eval_xc(_rest(xc_code), rho, spin, relativity, deriv, omega)
+        if _has_hole(xc_code):
+            self.test_deriv_order(xc_code, deriv, raise_error=True)
+        values = self._library.eval_xc(_rest(xc_code), rho, spin, relativity, deriv, omega, verbose)
+        energy, first, second, _ = values
+        if not _has_hole(xc_code) or not len(energy):
+            return values
         densities = np.reshape(np.asarray(rho, dtype=float), (spin + 1, -1, len(energy)))
         total, omega = densities[:, 0].sum(axis=0), abs(self.rsh_coeff(xc_code)[0] if omega is None else omega)
         for s, density in enumerate(densities):
@@ -65,11 +85,19 @@ class LibraryWithHole:
         return values
 
     def eval_xc1(self, xc_code: str, rho: Any, spin: int = 0, deriv: int = 1, omega: Any = None) -> Any:
-        """The same as one array."""
+        """The energy per electron and its derivatives, as the rows of one array."""
         if not _has_hole(xc_code):
             return self._library.eval_xc1(xc_code, rho, spin, deriv, omega)
         converter = libxc.define_xc_(SimpleNamespace(), self.eval_xc, self.xc_type(xc_code))
         return converter.eval_xc1(xc_code, rho, spin, deriv, omega)
+
+    def eval_xc_eff(self, xc_code: str, rho: Any, deriv: int = 1, omega: Any = None, spin: int | None = None) -> Any:
+        """The derivatives of one order in ρ, ∇ρ and τ. Those of order zero are the energy per electron."""
+        if not _has_hole(xc_code):
+            return self._library.eval_xc_eff(xc_code, rho, deriv, omega, spin)
+        integrator = numint.NumInt()
+        integrator.libxc = self
+        return integrator.eval_xc_eff(xc_code, rho, deriv, omega, spin=spin)[deriv]
 
 
 def _has_hole(xc_code: object) -> bool:
@@ -82,7 +110,22 @@ def _rest(xc_code: Any) -> Any:
 
 
 def _for_the_rest(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *arguments, **keywords: function(*map(_rest, arguments), **keywords)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        return function(*map(_rest, arguments), **{name: _rest(value) for name, value in keywords.items()})
+
+    return call
+
+
+def _refusing_the_hole(function: Callable[..., Any], name: str) -> Callable[..., Any]:
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        if any(map(_has_hole, (*arguments, *keywords.values()))):
+            raise NotImplementedError(
+                f"psi4_lpbevvv: {name}() knows only Libxc's functionals, and {LAIKOVS_HOLE} is not one. Use eval_xc(), "
+                "eval_xc1() or eval_xc_eff(), or the HJS hole: lpbevvv-hjs or lpbevv-hjs."
+            )
+        return function(*arguments, **keywords)
+
+    return call
 
 
 # To choose an auxiliary basis, density_fit() and COSX() ask the module and not the object. No other name is affected.

@@ -1,5 +1,6 @@
 """Laikov's exchange on PySCF's own points."""
 
+import inspect
 import pickle
 from pathlib import Path
 
@@ -44,6 +45,46 @@ def test_no_other_object_can_take_the_name_and_lose_the_exchange():
         dft.RKS(mf.mol, xc=mf.xc).kernel()
     with pytest.raises((KeyError, ValueError), match="LAIKOV"):
         mf.set(xc=mf.xc.replace("GGA_X_LAIKOV", "0.5*GGA_X_LAIKOV")).kernel()
+
+
+def test_the_librarys_own_functions_have_the_exchange():
+    """In a uniform gas, and without range separation, it is Dirac's exchange."""
+    mf, rho = KS(molecule()), np.array([[0.3, 2.0], [0.0, 0.0], [0.0, 0.0], [0.0, 0.0]])
+    library, expected = mf._numint.libxc, dft.libxc.eval_xc("LDA_X, GGA_C_PBE", rho)
+    for energy in (
+        library.eval_xc(mf.xc, rho, omega=1e-9, verbose=0)[0],
+        library.eval_xc1(mf.xc, rho, omega=1e-9)[0],
+        library.eval_xc_eff(xc_code=mf.xc, rho=rho, deriv=0, omega=1e-9),
+    ):
+        np.testing.assert_allclose(energy, expected[0], rtol=1e-7)
+    np.testing.assert_allclose(library.eval_xc_eff(mf.xc, rho, omega=1e-9)[0], expected[1][0], rtol=1e-7)
+    assert "Laikov" in library.xc_reference(mf.xc)[0]
+
+
+@pytest.mark.parametrize("points", [0, 5])
+@pytest.mark.parametrize("order", [0, 1, 2])
+@pytest.mark.parametrize("spins", [(), (2,)])
+def test_the_library_gives_pyscfs_shapes_also_for_no_points(spins, order, points):
+    mf, rho = KS(molecule()), np.full((*spins, 4, points), 0.3)
+    found = mf._numint.libxc.eval_xc_eff(mf.xc, rho, order)
+    assert found.shape == dft.libxc.eval_xc_eff("pbe", rho, order).shape
+    assert mf._numint.eval_xc(mf.xc, rho, len(spins), deriv=order, verbose=0)[0].shape == (points,)
+
+
+def test_every_other_function_of_the_library_refuses_the_name_or_answers_as_for_the_hjs_hole():
+    mf, other = KS(molecule()), KS(molecule(), "lpbevvv-hjs")
+    ours, answered = {"eval_xc", "eval_xc1", "eval_xc_eff", "max_deriv_order", "test_deriv_order", "xc_reference"}, []
+    for name in {name for name, _ in inspect.getmembers(dft.libxc, inspect.isfunction)} - ours:
+        try:
+            found = getattr(mf._numint.libxc, name)(mf.xc)
+        except NotImplementedError:
+            continue
+        assert found == getattr(dft.libxc, name)(other.xc), name
+        answered.append(name)
+    assert "rsh_coeff" in answered
+    with pytest.raises(NotImplementedError, match="only Libxc's functionals"):
+        mf._numint.libxc.define_xc_(dft.numint.NumInt(), description=mf.xc)
+    assert mf._numint.libxc.parse_xc("b3lyp") == dft.libxc.parse_xc("b3lyp")
 
 
 def test_third_derivatives_are_refused():
