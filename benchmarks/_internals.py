@@ -71,7 +71,7 @@ def semilocal_part(method: str, basis: Any) -> tuple[Callable[[np.ndarray], obje
 def fitted_integrals(basis: Any, fitting: Any, orbitals: int, pool: ThreadPool) -> fitted.FittedIntegrals:
     """Those of ωB97M-V, in memory."""
     exchange = fitted.Exchange(0.15, 0.85, 0.3)
-    layout = fitted.Layout(*map(bases.converted, (basis, fitting)), exchange, fitted_jk._WEAKEST_PAIR, orbitals)
+    layout = fitted.TensorLayout(*map(bases.converted, (basis, fitting)), exchange, fitted_jk._WEAKEST_PAIR, orbitals)
     layout.fits_into(np.inf, pool.size)
     return fitted.FittedIntegrals(layout, 1e-10, "", pool)
 

@@ -176,7 +176,7 @@ def exchange() -> None:
     shares = set_up, *(serial_share(lambda s=step: s(integrals, orbitals)) for step in EXCHANGE_STEPS)
     integrals.pool = pool = ThreadPool(THREADS)
     peak = THREADS * 2 * len(square) ** 3 / timed(lambda: pool.map(lambda a: a @ a, THREADS * [square]), 3)[0]
-    operations = 2 * orbitals.shape[1] * fitting.nbf() * (2 * integrals.weights.sum() + basis.nbf() ** 2)
+    operations = 2 * orbitals.shape[1] * fitting.nbf() * (2 * integrals.multiplicities.sum() + basis.nbf() ** 2)
     rate = operations / timed(lambda: integrals.of_orbitals(orbitals), 3)[0]
     header = ("build", "of a large matrix product's rate", "serial: set-up", "build", "gradient")
     row = (f"{rate / 1e9:.0f} GFLOP/s", *(f"{100 * share:.1f}%" for share in (rate / peak, *shares)))

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from ._exchange.fitted import Exchange, FittedIntegrals, Layout
+from ._exchange.fitted import Exchange, FittedIntegrals, TensorLayout
 from ._exchange.gradient import gradient
 from ._gaussians.shells import Basis, Shell
 from ._grid.blocks import Grid, blocked
@@ -145,7 +145,7 @@ def _semilocal_kernel() -> None:
 
 
 def _coulomb_and_exchange() -> None:
-    layout, orbitals = Layout(_BASIS, _BASIS, Exchange(0.2, 0.8, 0.3), 0.0, 2), np.ones((_BASIS.size, 2))
+    layout, orbitals = TensorLayout(_BASIS, _BASIS, Exchange(0.2, 0.8, 0.3), 0.0, 2), np.ones((_BASIS.size, 2))
     layout.fits_into(_MEMORY, 1)
     integrals = FittedIntegrals(layout, 1e-10, "", ThreadPool(1))
     integrals.of_orbitals(orbitals)

@@ -10,12 +10,12 @@ from .._gaussians.hermite import DEGREES
 from .._support.arrays import Floats
 from .._support.exponential import exp_minus
 from .._support.jit import compiled
-from .._support.simd import add_product, add_scaled, load, store, zeros
-from .lanes import LANES
+from .._support.simd import add_product, load, store
+from .lanes import LANES, scaled, times
 
 _STEPS, _TERMS = 16, 8  # Of the table in a unit of x, and of the Taylor series about each.
 _ASYMPTOTIC, _LATER_BY_ORDER = 36, 4  # Beyond 36 + 4n, the asymptote has all digits.
-ARGUMENT, _EXPONENTIAL, _INVERSE, _TOP = range(0, 4 * LANES, LANES)
+ARGUMENT, _EXPONENTIAL, _ONE_OVER_X, _TOP = range(0, 4 * LANES, LANES)
 """Places in the work array."""
 WORK = 4 * LANES
 
@@ -35,30 +35,32 @@ def taylor_table() -> Floats:
 def fill_boys(top: int, table: Floats, work: Floats, out: Floats) -> None:
     """F_n up to n = top into `out`, (n, lane), flat, for the x at the place ARGUMENT of the `work` array.
 
-    The top order comes from the table or from its asymptote, and the others by downward recursion.
+    The top order comes from its asymptote or from the table's nearest point x₀, and the others by recursion:
+
+        F_0(x) = ½ √(π/x),  F_{n+1}(x) = (n + ½) F_n(x)/x      for large x
+        F_n(x) = Σ_k F_{n+k}(x₀) (x₀ − x)^k / k!                otherwise
+        F_{n−1}(x) = (exp(−x) + 2x F_n(x)) / (2n − 1)
     """
     for k in range(LANES):
         work[_EXPONENTIAL + k] = exp_minus(work[ARGUMENT + k])
-        work[_INVERSE + k] = 1.0 / max(work[ARGUMENT + k], 1.0)
-        work[_TOP + k] = 0.5 * math.sqrt(math.pi * work[_INVERSE + k])
-    value, inverse = load(work, _TOP, LANES), load(work, _INVERSE, LANES)
+        work[_ONE_OVER_X + k] = 1.0 / max(work[ARGUMENT + k], 1.0)
+        work[_TOP + k] = 0.5 * math.sqrt(math.pi * work[_ONE_OVER_X + k])
+    value, inverse = load(work, _TOP, LANES), load(work, _ONE_OVER_X, LANES)
     for n in range(top):
-        value = add_scaled(zeros(LANES), n + 0.5, add_product(zeros(LANES), value, inverse))
+        value = scaled(n + 0.5, times(value, inverse))
     store(work, _TOP, value)
     limit, order = _ASYMPTOTIC + _LATER_BY_ORDER * top, np.uint64(top)
     for k in range(LANES):
         if work[ARGUMENT + k] < limit:
             point = np.uint64(work[ARGUMENT + k] * _STEPS + 0.5)
             step = point / _STEPS - work[ARGUMENT + k]
-            even = odd = 0.0
+            even = odd = 0.0  # Two sums by Horner's rule, which the processor runs side by side.
             for term in range(_TERMS - 2, -1, -2):
-                even, odd = (
-                    even * step * step + table[order, point, term],
-                    odd * step * step + table[order, point, term + 1],
-                )
+                even = even * step * step + table[order, point, term]
+                odd = odd * step * step + table[order, point, term + 1]
             work[_TOP + k] = even + step * odd
     value, exponential = load(work, _TOP, LANES), load(work, _EXPONENTIAL, LANES)
-    twice_x = add_scaled(zeros(LANES), 2.0, load(work, ARGUMENT, LANES))
+    twice_x = scaled(2.0, load(work, ARGUMENT, LANES))
     for n in range(top, -1, -1):
         store(out, n * LANES, value)
-        value = add_scaled(zeros(LANES), 1.0 / (2 * n - 1), add_product(exponential, twice_x, value))
+        value = scaled(1.0 / (2 * n - 1), add_product(exponential, twice_x, value))

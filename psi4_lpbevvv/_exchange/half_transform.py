@@ -14,6 +14,7 @@ from .._support.jit import compiled
 from .._support.simd import ACCUMULATOR
 
 _TILE = 6  # Orbitals at once.
+_CACHE_LINE = 8  # In doubles.
 
 
 class Neighbours(NamedTuple):
@@ -25,17 +26,17 @@ class Neighbours(NamedTuple):
 
     @classmethod
     def of(cls, size: int, first: Ints, second: Ints, has_mirror_image: Any) -> "Neighbours":
-        """From the two functions of each row. The rows are padded, since the kernel looks ahead."""
+        """The neighbours, given the two functions of each row. The rows are padded, since the kernel looks ahead."""
         owners, others = np.append(first, second[has_mirror_image]), np.append(second, first[has_mirror_image])
         rows, order = np.append(np.arange(len(first)), np.flatnonzero(has_mirror_image)), np.lexsort((others, owners))
         return cls(np.searchsorted(owners[order], np.arange(size + 1)), others[order], np.pad(rows[order], (0, size)))
 
 
 def in_tiles(orbitals: Floats) -> Floats:
-    """(member, function, orbital) as (member, tile, function, orbital of the tile)."""
+    """Orbitals, (member, function, orbital), padded and cut into (member, tile, function, orbital of the tile)."""
     members, size, count = orbitals.shape
     padded = np.pad(orbitals, ((0, 0), (0, 0), (0, -count % _TILE)))
-    return np.ascontiguousarray(padded.reshape(members, size, -(-count // _TILE), _TILE).swapaxes(1, 2))
+    return np.ascontiguousarray(padded.reshape(members, size, padded.shape[2] // _TILE, _TILE).swapaxes(1, 2))
 
 
 @compiled
@@ -62,7 +63,7 @@ def half_transform(block: Floats, neighbours: Neighbours, tiles: Floats, out: Fl
                     d = simd.add_scaled(d, tiles[member, tile, other, 3], row)
                     e = simd.add_scaled(e, tiles[member, tile, other, 4], row)
                     f = simd.add_scaled(f, tiles[member, tile, other, 5], row)
-                ahead += 8
+                ahead += _CACHE_LINE
                 place = (((member * tensors + tensor) * size + function) * count + tile * _TILE) * width + column
                 for i, total in enumerate((a, b, c, d, e, f)):
                     if tile * _TILE + i < count:

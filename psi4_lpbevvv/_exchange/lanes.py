@@ -5,24 +5,26 @@ function of one primitive: the columns of a group go function after function, wi
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._gaussians.hermite import hermite_shells
 from .._gaussians.shells import Basis, offsets
 from .._support.arrays import Floats, Ints
+from .._support.jit import inlined
+from .._support.simd import add_product, add_scaled, zeros
 
 LANES = 16
 VALUES = 5
-"""Of a primitive with the exponent q: x, y, z, 1/q, and its coefficient times ±2π^(5/2)/q^(3/2)."""
+"""The numbers for a primitive with the exponent q: x, y, z, 1/q, and its coefficient times ±2π^(5/2)/q^(3/2)."""
 
 
 class Lanes(NamedTuple):
-    """Function f of a group is the sum of the terms of row first_row + f, as in HermiteShells."""
+    """Function f of a group is the sum of the terms of polynomial first_polynomial + f, as in HermiteShells."""
 
     degree: Ints
-    first_row: Ints
+    first_polynomial: Ints
     first_column: Ints
     values: Floats  # (group, value, lane), flat.
     atoms: Ints  # (group, lane)
@@ -30,6 +32,18 @@ class Lanes(NamedTuple):
     first_term: Ints
     codes: Ints
     factors: Floats
+
+
+@inlined
+def times(first: Any, second: Any) -> Any:
+    """The product of two vectors, lane by lane."""
+    return add_product(zeros(LANES), first, second)
+
+
+@inlined
+def scaled(factor: float, vector: Any) -> Any:
+    """The product of a number and a vector."""
+    return add_scaled(zeros(LANES), factor, vector)
 
 
 def in_lanes(basis: Basis) -> Lanes:
@@ -49,7 +63,7 @@ def in_lanes(basis: Basis) -> Lanes:
     first = np.array(members)[:, 0]
     return Lanes(
         degree=shells.degree[first],
-        first_row=shells.first_row[first],
+        first_polynomial=shells.first_row[first],
         first_column=offsets([len(own) for own in functions]),
         values=np.ravel(values),
         atoms=shells.atom[members],

@@ -33,18 +33,20 @@ class Metric:
         pool.map(fill, pairs.runs(_ROWS_PER_TASK))
         self.dropped = np.zeros((basis.size, 0))
         if _keeps_all(matrix, condition):  # A tenth of the work of the eigenvalues.
+            # M = U Uᵀ with an upper triangular U, from the reversed order, so that F = U⁻ᵀ is lower triangular.
             backwards = cholesky(matrix[::-1, ::-1], check_finite=False)
             self.factor: Floats = np.ascontiguousarray(lapack.dtrtri(backwards, overwrite_c=True)[0][::-1, ::-1])
             return
         values, vectors = eigh(matrix, overwrite_a=True, check_finite=False, driver="evd")
         count = int(np.count_nonzero(values < condition * values[-1]))
         self.dropped, self._kept, self._values = vectors[:, :count], vectors[:, count:], np.split(values, [count])
+        # V λ^(−1/2) would do for F, and a rotation from the right makes it triangular.
         self.factor = np.ascontiguousarray(
             qr((self._kept / np.sqrt(values[count:])).T, mode="r", overwrite_a=True)[0].T
         )
 
     def turning(self, couplings: Floats) -> Floats:
-        """What the turning of the dropped eigenvectors z adds to the derivative of Σ tᵀ M⁻¹ r in M.
+        """The part of the derivative of Σ tᵀ M⁻¹ r in M that comes from the turning of the dropped eigenvectors z.
 
         `couplings` is Σ [(t · z) M⁻¹ r + (r · z) M⁻¹ t], (dropped, function).
         """

@@ -15,6 +15,8 @@ from .._gaussians.shells import Basis, Shell, offsets
 from .._support.arrays import Floats, Ints
 from .._support.jit import compiled, inlined
 
+_LARGEST_DECAY = 100.0  # A product with the factor exp(−100) is nothing, whatever the threshold.
+
 
 class Shells(NamedTuple):
     """A basis for compiled code. Function f of shell s is the polynomial first_polynomial[s] + f."""
@@ -32,7 +34,7 @@ class Shells(NamedTuple):
     factors: Floats
 
 
-class Pairs(NamedTuple):
+class ShellPairs(NamedTuple):
     """Pairs of shells. Products of primitives that are weaker than `threshold` are left out."""
 
     shells: Shells
@@ -57,13 +59,13 @@ class Pairs(NamedTuple):
         return list(pairwise(edges))
 
 
-def overlapping_pairs(basis: Basis, threshold: float) -> Pairs:
+def overlapping_pairs(basis: Basis, threshold: float) -> ShellPairs:
     """Each pair once, in the order of its first shell, which is the later one."""
     shells = _packed(basis)
     return _pairs(shells, np.argwhere(_overlapping(shells, threshold)), threshold)
 
 
-def single_shells(basis: Basis) -> Pairs:
+def single_shells(basis: Basis) -> ShellPairs:
     """Each shell times the constant 1, so that three-centre integrals become the two-centre ones."""
     one = Shell(0, (0.0,), (1.0,))
     shells = _packed(Basis(basis.centres, [*basis.atoms[:-1], [*basis.atoms[-1], one]], basis.pure))
@@ -71,9 +73,9 @@ def single_shells(basis: Basis) -> Pairs:
     return _pairs(shells, np.column_stack([np.arange(count), np.full(count, count)]), 0.0)
 
 
-def _pairs(shells: Shells, members: Ints, threshold: float) -> Pairs:
+def _pairs(shells: Shells, members: Ints, threshold: float) -> ShellPairs:
     sizes = np.diff(shells.first_function)[members].prod(axis=1)
-    return Pairs(shells, np.ascontiguousarray(members), offsets(sizes.tolist()), float(threshold))
+    return ShellPairs(shells, np.ascontiguousarray(members), offsets(sizes.tolist()), float(threshold))
 
 
 def _packed(basis: Basis) -> Shells:
@@ -124,7 +126,7 @@ def primitive_pairs(shells: Shells, first: int, second: int, threshold: float) -
     for i in range(starts[first], starts[first + 1]):
         for j in range(starts[second], starts[second + 1]):
             a, b, coefficient = exponents[i], exponents[j], shells.coefficients[i] * shells.coefficients[j]
-            if a * b * squared < 100.0 * (a + b) and not (
+            if a * b * squared < _LARGEST_DECAY * (a + b) and not (
                 _strength(a, b, coefficient, shells.l[first], shells.l[second], math.sqrt(squared)) < threshold
             ):
                 out[count, 0], out[count, 1], out[count, 2] = a, b, coefficient
@@ -177,8 +179,13 @@ def _along_axis(a: float, b: float, separation: float, axis: int, out: Floats) -
     out[0, axis, 0, 0, 1] = math.exp(-a * b / p * separation**2)
     out[1, axis, 0, 0, 1] = -2.0 * a * b / p * separation * out[0, axis, 0, 0, 1]
     for i in range(out.shape[2]):
-        for j in range(1 if i == 0 else 0, out.shape[3]):
-            k, n, share = (i, j - 1, a / p) if j else (i - 1, j, -b / p)
+        for j in range(out.shape[3]):
+            if j > 0:  # From (i, j − 1), with P − B = (a/p) (A − B).
+                k, n, share = i, j - 1, a / p
+            elif i > 0:  # From (i − 1, j), with P − A = −(b/p) (A − B).
+                k, n, share = i - 1, j, -b / p
+            else:
+                continue
             for t in range(1, i + j + 2):
                 for order in range(2):
                     below, same, above = (

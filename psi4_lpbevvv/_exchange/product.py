@@ -17,9 +17,13 @@ _TILE = 6  # Rows at once.
 _ROWS, _DEPTH = 40 * _TILE, 192  # Of a piece of the left factor, which stays in the second-level cache.
 
 
+def panel_count(columns: int) -> int:
+    return (columns + WIDTH - 1) // WIDTH
+
+
 def empty_panels(rows: int, columns: int) -> Floats:
     """Room for a matrix, as (panel, row, column of the panel)."""
-    return aligned(-(-columns // WIDTH), rows, WIDTH)
+    return aligned(panel_count(columns), rows, WIDTH)
 
 
 def as_panels(matrix: Floats) -> Floats:
@@ -31,7 +35,7 @@ def as_panels(matrix: Floats) -> Floats:
 
 
 def from_panels(panels: Floats, columns: int) -> Floats:
-    """(member, panel, row, column of the panel) as (member, row, column)."""
+    """Whole matrices, (member, row, column), from their panels, (member, panel, row, column of the panel)."""
     members, count, rows, _ = panels.shape
     return panels.swapaxes(1, 2).reshape(members, rows, count * WIDTH)[..., :columns]
 
@@ -47,16 +51,18 @@ def fill_panels(transpose: Floats, out: Floats) -> None:
 
 
 @compiled
-def add_product(left: Floats, panels: Floats, first_k: Ints, first_row: Ints, out: Floats) -> None:
+def add_panel_product(left: Floats, panels: Floats, first_k: Ints, first_row: Ints, out: Floats) -> None:
     """out[panel, row, c] += Σ_k left[row, k] panels[panel, k, c].
 
     For triangular matrices, a panel's sum starts at its `first_k`, and its rows above `first_row` may be left out.
     """
     rows, depth = left.shape
-    for top, start in np.ndindex(-(-rows // _ROWS), -(-depth // _DEPTH)):
+    for top, start in np.ndindex((rows + _ROWS - 1) // _ROWS, (depth + _DEPTH - 1) // _DEPTH):
         for panel in range(len(panels)):
             ks = np.uint64(max(start * _DEPTH, first_k[panel])), np.uint64(min((start + 1) * _DEPTH, depth))
-            bottom = min((top + 1) * _ROWS, rows) if ks[0] < ks[1] else 0
+            if ks[0] >= ks[1]:
+                continue
+            bottom = min((top + 1) * _ROWS, rows)
             for row in range(max(top * _ROWS, first_row[panel] // _TILE * _TILE), bottom, _TILE):
                 last = rows - 1
                 r0, r1, r2 = np.uint64(row), np.uint64(min(row + 1, last)), np.uint64(min(row + 2, last))

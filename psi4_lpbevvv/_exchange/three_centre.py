@@ -19,11 +19,14 @@ from .._support.jit import compiled
 from .._support.simd import add_product, add_scaled, load, store, summed, zeros
 from . import boys
 from .boys import ARGUMENT, fill_boys
-from .lanes import LANES, VALUES, Lanes, in_lanes
-from .pairs import Pairs, expansion, primitive_pairs
+from .lanes import LANES, VALUES, Lanes, in_lanes, scaled, times
+from .pairs import ShellPairs, expansion, primitive_pairs
 
 # Places in the work array. The first five hold a group's values.
 _X, _Y, _Z, _INVERSE, _WEIGHT, _RATIO, _BASE = range(boys.WORK, boys.WORK + 7 * LANES, LANES)
+# The columns of a step of the recursion to the Hermite index t: its code, the axis, the ranks of t − 1 and t − 2 on
+# that axis, and the number t − 1.
+_CODE, _AXIS, _ONE_BELOW, _TWO_BELOW, _T_MINUS_ONE = range(5)
 
 
 class FittingSide(NamedTuple):
@@ -31,19 +34,19 @@ class FittingSide(NamedTuple):
 
     lanes: Lanes
     boys: Floats
-    steps: Ints  # As recursion_steps(), but with the two lower indices by their rank.
-    ranks: Ints
+    steps: Ints  # (Hermite index by rising degree, column)
+    ranks: Ints  # The place in `steps` of each code.
     most_hermite: int  # The highest degree of the fitting basis.
 
     @classmethod
     def of(cls, basis: Basis) -> "FittingSide":
         steps = recursion_steps().copy()
-        steps[:, 2:4] = ranks()[steps[:, 2:4]]
+        steps[:, [_ONE_BELOW, _TWO_BELOW]] = ranks()[steps[:, [_ONE_BELOW, _TWO_BELOW]]]
         return cls(in_lanes(basis), boys.taylor_table(), steps, ranks(), basis.highest_l)
 
 
 class Densities(NamedTuple):
-    """What multiplies each integral: values[operator, places[row], column], plus matrix[row] · vector[column] for 1/r.
+    """The factor Γ of each integral: values[operator, places[row], column], plus matrix[row] · vector[column] for 1/r.
 
     The rows and the columns count from the first of a call.
     """
@@ -55,8 +58,11 @@ class Densities(NamedTuple):
 
 
 @compiled
-def add_integrals(pairs: Pairs, start: int, stop: int, side: FittingSide, operators: Floats, out: Floats) -> None:
-    """Add the integrals of a range of pairs to `out`, (operator, row of that range, fitting function)."""
+def add_integrals(pairs: ShellPairs, start: int, stop: int, side: FittingSide, operators: Floats, out: Floats) -> None:
+    """Add the integrals of a range of pairs to `out`, (operator, row of that range, fitting function).
+
+    (μν|P) = Σ_products Σ_t E[μν, t] (Λ_t|P), with the Hermite Gaussians Λ_t of a product of two primitives.
+    """
     lanes, shells = side.lanes, pairs.shells
     work, recurred, hermite, totals = _buffers(pairs, start, stop, side)
     for pair in range(start, stop):
@@ -92,12 +98,22 @@ def add_integrals(pairs: Pairs, start: int, stop: int, side: FittingSide, operat
 
 @compiled
 def add_gradient(
-    pairs: Pairs, span: tuple[int, int, int, int], side: FittingSide, operators: Floats, given: Densities, out: Floats
+    pairs: ShellPairs,
+    span: tuple[int, int, int, int],
+    side: FittingSide,
+    operators: Floats,
+    given: Densities,
+    out: Floats,
 ) -> None:
     """Add the derivative of Σ density · integral in the atoms to `out`, (atom, 3).
 
-    `span` is a range of pairs and a range of groups. A pair moves as a whole, which is the reverse of the fitting
-    function's move, and its two centres move against each other, which changes only its expansion.
+    `span` is a range of pairs and a range of groups. A product of primitives with the exponents a and b, on the
+    centres A and B, gives Σ Γ[μν, P] E[μν, t] (Λ_t|P) for the densities Γ. Its derivatives are
+
+        whole = Σ Γ E (Λ_{t+1}|P)              as the product moves, with t raised on that axis
+        apart = Σ Γ ∂E/∂(A − B) (Λ_t|P)        as its two centres move against each other
+
+        ∂/∂A = a/(a + b) whole + apart,    ∂/∂B = b/(a + b) whole − apart,    ∂/∂(centre of P) = −whole
     """
     (start, stop, first_group, last_group), lanes, shells = span, side.lanes, pairs.shells
     work, recurred, hermite, densities = _buffers(pairs, start, stop, side)
@@ -109,7 +125,8 @@ def add_gradient(
         centres, degree = _product_centres(pairs, pair, products), shells.l[first] + shells.l[second]
         _, _, rows, indices = coefficients.shape
         by_coefficient, on_products = np.zeros(coefficients.shape[1:]), np.zeros((len(products), 3))
-        is_split = shells.atom[first] != shells.atom[second]
+        on_two_atoms = shells.atom[first] != shells.atom[second]  # Otherwise `apart` cancels.
+        multiplicity = 1.0 if first == second else 2.0  # Two different shells stand for their mirror image too.
         for group in range(first_group, last_group):
             columns = lanes.first_column[group + 1] - lanes.first_column[group]
             offset, own = lanes.first_column[group] - lanes.first_column[first_group], 3 * (group - first_group) * LANES
@@ -117,21 +134,19 @@ def add_gradient(
                 for row in range(rows):
                     at = pairs.first_row[pair] - pairs.first_row[start] + row
                     source = (operator * given.values.shape[1] + given.places[at]) * given.values.shape[2] + offset
-                    factor = 0.0 if operators[operator] else given.matrix[at]
+                    factor = given.matrix[at] if operators[operator] == 0.0 else 0.0  # Coulomb has only 1/r.
                     for column in range(0, columns, LANES):
                         value = add_scaled(
                             load(values, source + column, LANES), factor, load(given.vector, offset + column, LANES)
                         )
-                        store(
-                            densities, row * columns + column, add_scaled(zeros(LANES), 1.0 + (first != second), value)
-                        )
+                        store(densities, row * columns + column, scaled(multiplicity, value))
                 for product in range(len(products)):
                     _hermite_integrals(
                         centres, product, operators[operator], degree + 1, side, group, work, recurred, hermite
                     )
                     x, y, z = zeros(LANES), zeros(LANES), zeros(LANES)
                     for index in range(indices):
-                        code = side.steps[index, 0]
+                        code = side.steps[index, _CODE]
                         for column in range(0, columns, LANES):
                             total = zeros(LANES)
                             for row in range(rows):
@@ -140,7 +155,9 @@ def add_gradient(
                             x = add_product(x, total, load(hermite, side.ranks[code + X] * columns + column, LANES))
                             y = add_product(y, total, load(hermite, side.ranks[code + Y] * columns + column, LANES))
                             z = add_product(z, total, load(hermite, side.ranks[code + Z] * columns + column, LANES))
-                        for row in range(rows if is_split else 0):
+                        if not on_two_atoms:
+                            continue
+                        for row in range(rows):
                             total = zeros(LANES)
                             for column in range(0, columns, LANES):
                                 value = load(hermite, index * columns + column, LANES)
@@ -148,11 +165,8 @@ def add_gradient(
                             by_coefficient[product, np.uint64(row), np.uint64(index)] += summed(total)
                     for axis, slope in enumerate((x, y, z)):
                         on_products[product, axis] += summed(slope)
-                        store(
-                            on_lanes,
-                            own + axis * LANES,
-                            add_scaled(load(on_lanes, own + axis * LANES, LANES), -1.0, slope),
-                        )
+                        place = own + axis * LANES
+                        store(on_lanes, place, add_scaled(load(on_lanes, place, LANES), -1.0, slope))
         for product in range(len(products)):
             share = products[product, 0] / (products[product, 0] + products[product, 1])
             for axis in range(3):
@@ -162,12 +176,13 @@ def add_gradient(
                         apart += by_coefficient[product, row, index] * coefficients[1 + axis, product, row, index]
                 out[shells.atom[first], axis] += share * on_products[product, axis] + apart
                 out[shells.atom[second], axis] += (1.0 - share) * on_products[product, axis] - apart
-    for place in range(len(on_lanes)):
-        out[lanes.atoms[first_group + place // (3 * LANES), place % LANES], place // LANES % 3] += on_lanes[place]
+    by_group = on_lanes.reshape(last_group - first_group, 3, LANES)
+    for group, axis, lane in np.ndindex(by_group.shape):
+        out[lanes.atoms[first_group + group, lane], axis] += by_group[group, axis, lane]
 
 
 @compiled
-def _buffers(pairs: Pairs, start: int, stop: int, side: FittingSide) -> tuple[Floats, Floats, Floats, Floats]:
+def _buffers(pairs: ShellPairs, start: int, stop: int, side: FittingSide) -> tuple[Floats, Floats, Floats, Floats]:
     """The work array, and room for R_tuv, (Hermite index, column) and (row, column), one derivative included."""
     degree = rows = columns = 0
     for pair in range(start, stop):
@@ -180,7 +195,7 @@ def _buffers(pairs: Pairs, start: int, stop: int, side: FittingSide) -> tuple[Fl
 
 
 @compiled
-def _product_centres(pairs: Pairs, pair: int, products: Floats) -> Floats:
+def _product_centres(pairs: ShellPairs, pair: int, products: Floats) -> Floats:
     """x, y, z and 1/p of each product of primitives, (product, 4)."""
     out, first, second = np.empty((len(products), 4)), pairs.members[pair, 0], pairs.members[pair, 1]
     for k in range(len(products)):
@@ -203,9 +218,11 @@ def _hermite_integrals(
     recurred: Floats,
     out: Floats,
 ) -> None:
-    """Those between one product's Hermite Gaussians up to a degree and a group, into `out`, (index, column), flat.
+    """(Λ_t|P) for one product's Λ_t up to a degree and the functions P of a group, into `out`, (t, column), flat.
 
-    Rⁿ(t) = x Rⁿ⁺¹(t − 1) + (t − 1) Rⁿ⁺¹(t − 2) is done in place in `recurred`, from Rⁿ(0) = (−2α)ⁿ F_n.
+    Rⁿ(0) = weight √α (−2α)ⁿ F_n(αR²)
+    Rⁿ(t) = x Rⁿ⁺¹(t − 1) + (t − 1) Rⁿ⁺¹(t − 2)      on one axis, in place in `recurred`
+    (Λ_t|P) = Σ_s factor_s R⁰(t + s)                  over the Hermite terms s of P
     """
     lanes, steps, top = side.lanes, side.steps, degree + side.lanes.degree[group]
     for row in range(VALUES):
@@ -219,23 +236,22 @@ def _hermite_integrals(
     fill_boys(top, side.boys, work, recurred)
     weight = load(work, _WEIGHT, LANES)
     for n in range(top + 1):
-        store(work, _BASE + n * LANES, add_product(zeros(LANES), weight, load(recurred, n * LANES, LANES)))
-        weight = add_product(zeros(LANES), weight, load(work, _RATIO, LANES))
+        store(work, _BASE + n * LANES, times(weight, load(recurred, n * LANES, LANES)))
+        weight = times(weight, load(work, _RATIO, LANES))
     for n in range(top, -1, -1):
         for step in range(count_up_to(top - n) - 1, 0, -1):
             at = np.uint64(step)
-            value = add_scaled(zeros(LANES), float(steps[at, 4]), load(recurred, steps[at, 3] * LANES, LANES))
-            below = load(recurred, steps[at, 2] * LANES, LANES)
-            store(recurred, step * LANES, add_product(value, load(work, _X + steps[at, 1] * LANES, LANES), below))
+            value = scaled(float(steps[at, _T_MINUS_ONE]), load(recurred, steps[at, _TWO_BELOW] * LANES, LANES))
+            one_below = load(recurred, steps[at, _ONE_BELOW] * LANES, LANES)
+            distance = load(work, _X + steps[at, _AXIS] * LANES, LANES)
+            store(recurred, step * LANES, add_product(value, distance, one_below))
         store(recurred, 0, load(work, _BASE + n * LANES, LANES))
     width = (lanes.first_column[group + 1] - lanes.first_column[group]) // LANES
     for function in range(width):
-        first, last = (
-            lanes.first_term[lanes.first_row[group] + function],
-            lanes.first_term[lanes.first_row[group] + function + 1],
-        )
+        polynomial = lanes.first_polynomial[group] + function
+        first, last = lanes.first_term[polynomial], lanes.first_term[polynomial + 1]
         for index in range(count_up_to(degree)):
-            total, code = zeros(LANES), steps[np.uint64(index), 0]
+            total, code = zeros(LANES), steps[np.uint64(index), _CODE]
             for term in range(np.uint64(first), np.uint64(last)):
                 place = side.ranks[np.uint64(code + lanes.codes[term])] * LANES
                 total = add_scaled(total, lanes.factors[term], load(recurred, place, LANES))

@@ -15,7 +15,7 @@ from psi4 import core
 from psi4.driver.procrouting import scf_proc
 
 from ..._exchange import gradient as two_electron
-from ..._exchange.fitted import Exchange, FittedIntegrals, Layout
+from ..._exchange.fitted import Exchange, FittedIntegrals, TensorLayout
 from ..._gaussians.shells import HIGHEST_L
 from ..._scf.part import Source
 from ..._support.arrays import Floats
@@ -46,7 +46,7 @@ _SAFE_VALUES: options.SafeValues = {
 class FittedJk(Psi4Jk):
     """It is active while it has a `_layout`. The tensors are built when they are needed."""
 
-    _layout: Layout | None = None
+    _layout: TensorLayout | None = None
     _integrals: FittedIntegrals | None = None
 
     def __init__(self, wavefunction: Any, origin: Origin, job: Psi4Job) -> None:
@@ -71,7 +71,7 @@ class FittedJk(Psi4Jk):
         wavefunction, basis = self._wavefunction(), self._job.basis
         functional, fitting = wavefunction.functional(), bases.converted(wavefunction.get_basisset("DF_BASIS_SCF"))
         shares = functional.x_alpha() * functional.is_x_hybrid(), functional.x_beta() * functional.is_x_lrc()
-        layout = Layout(
+        layout = TensorLayout(
             basis, fitting, Exchange(*shares, functional.x_omega()), _WEAKEST_PAIR, _most_orbitals(wavefunction)
         )
         planned = SimpleNamespace(memory_estimate=lambda: layout.tensor_bytes // 8, layout=layout)

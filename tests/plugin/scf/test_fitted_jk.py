@@ -179,9 +179,11 @@ def test_a_script_gets_a_working_jk_after_the_scf_and_during_it():
 
 def test_little_memory_takes_the_disk_and_less_takes_psi4s_jk(monkeypatch):
     expected = wavefunction("lpbevvv", WATER, **FITTED | {"basis": "def2-qzvp"})
-    fits_into = fitted_jk.Layout.fits_into
+    fits_into = fitted_jk.TensorLayout.fits_into
     for memory, words in ((10 * MIB, "ON DISK"), (MIB, "because ours need")):
-        monkeypatch.setattr(fitted_jk.Layout, "fits_into", lambda own, _, threads, m=memory: fits_into(own, m, threads))
+        monkeypatch.setattr(
+            fitted_jk.TensorLayout, "fits_into", lambda own, _, threads, m=memory: fits_into(own, m, threads)
+        )
         assert wavefunction("lpbevvv", WATER, **FITTED | {"basis": "def2-qzvp"}).energy() == pytest.approx(
             expected.energy(), abs=1e-8
         )
