@@ -23,10 +23,10 @@ def register_with_qcengine() -> None:
 def _register() -> None:
     try:
         from . import _harness  # noqa: F401  It registers itself.
-    except Exception as error:  # Psi4 imports qcengine too, and must go on working with an old one.
-        from ._unavailable import register_unavailable
+    except Exception as error:  # Whoever imports qcengine may want another of its programs.
+        import warnings
 
-        register_unavailable(f"The program lpbevvv needs QCEngine 0.50 or later. Loading it raised {error!r}")
+        warnings.warn(f"The program lpbevvv needs QCEngine 0.50 or later. Loading it raised {error!r}", stacklevel=1)
 
 
 class _Finder:

@@ -42,8 +42,8 @@ class LPBEVVVHarness(ProgramHarness):
             # QCEngine would replace the message of a ModuleNotFoundError with one that names no cause.
             raise ResourceError(
                 f"The program lpbevvv needs Psi4 and its plugin, but {sys.executable} cannot import "
-                f"{' or '.join(missing)}. Install Psi4 (conda install -c conda-forge psi4) and the plugin "
-                "into the same environment."
+                f"{' or '.join(missing)}. Install Psi4 1.11 or later (conda install -c conda-forge psi4) and the "
+                "plugin into the same environment."
             )
         return not missing
 

@@ -68,18 +68,13 @@ def _set_basis(options: dict[str, Any], basis: str) -> None:
 
 
 def _molecule(molecule: Molecule) -> dict[str, Any]:
-    """The molecule in the layout that every Psi4 reads, held in the caller's frame."""
+    """The molecule in the layout that Psi4 reads, held in the caller's frame."""
     if not np.any(molecule.real):
         raise InputError("The molecule has only ghost atoms.")
     fields = {name: getattr(molecule, name) for name in ("symbols", "real", "atom_labels", "fragments", "fix_symmetry")}
     # Where one of these is not given, its default may contradict the others.
     fields |= molecule.model_dump(include={"atomic_numbers_", "masses_", "mass_numbers_"}, by_alias=True)
-    for name in (
-        "molecular_charge",
-        "molecular_multiplicity",
-        "fragment_charges",
-        "fragment_multiplicities",
-    ):
+    for name in ("molecular_charge", "molecular_multiplicity", "fragment_charges", "fragment_multiplicities"):
         value = np.asarray(getattr(molecule, name))
         if np.any(value % 1 != 0):  # Psi4 would truncate it.
             raise InputError(f"{name} must be integer, not {value}.")

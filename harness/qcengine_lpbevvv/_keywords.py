@@ -11,7 +11,7 @@ UNHASHED = ("fix_symmetry", "atom_labels")
 """The fields of a molecule that can change a result, and that QCFractal's hash of the molecule leaves out."""
 
 # Psi4 ignores an argument that it does not know, and others (bsse_type, irrep) change what the result means.
-_FUNCTION_KWARGS = ("dertype", "dft_functional", "external_potentials", "properties", "use_c1")
+_FUNCTION_KWARGS = ("dertype", "dft_functional", "external_potentials", "properties", "use_c1", "write_orbitals")
 _A_FIELD = "For an electric field, set perturb_with to 'dipole' and perturb_dipole to its three components."
 _DERTYPES = (0, 1, 2, "energy", "gradient", "hessian")
 # What describes a change of the Hamiltonian or of the state, and the option without which Psi4 does not read it.
@@ -59,6 +59,8 @@ def _function_kwargs(given: Any, method: str, driver: str) -> dict[str, Any]:
         raise InputError(f"dft_functional would replace the method {method!r}. Use it with the method 'scf'.")
     if arguments.get("dertype", 0) not in _DERTYPES:
         raise InputError(f"dertype must be one of {_DERTYPES}, not {arguments['dertype']!r}.")
+    if not isinstance(arguments.get("write_orbitals", False), bool):  # Psi4 takes any text for the name of a file.
+        raise InputError("write_orbitals must be true or false. For the orbitals, set the protocol 'wavefunction'.")
     if "properties" in arguments:
         if driver != "properties":
             raise InputError(f"function_kwargs['properties'] needs the driver 'properties', not {driver!r}.")

@@ -9,16 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import psutil
-import pytest
 import qcengine
-from packaging.version import Version
-
-from qcengine_lpbevvv._harness import psi4_version
 
 PROJECT = Path(__file__).resolve().parents[2]
 PROGRAMS = Path(sys.executable).parent
-
-modern = pytest.mark.skipif(Version(psi4_version() or "0") < Version("1.9"), reason="needs Psi4 1.9 or later")
 
 # Both sides of a comparison use the same grids, so they can be coarse.
 QUICK = {

@@ -77,15 +77,13 @@ print(qcengine.get_program("lpbevvv") is first)
     assert python(code, tmp_path, LPBEVVV_NO_AUTOREGISTER="1") == ["False", "True"]
 
 
-def test_a_harness_that_cannot_load_is_silent_until_asked_for(tmp_path):
+def test_a_harness_that_cannot_load_warns_and_leaves_qcengine_working(tmp_path):
     code = """
-import sys
+import sys, warnings
 sys.modules["qcengine_lpbevvv._job"] = None
-import qcengine
-print(qcengine.get_program("lpbevvv", check=False).found())
-try:
-    qcengine.get_program("lpbevvv")
-except qcengine.exceptions.ResourceError as error:
-    print("QCEngine 0.50" in str(error))
+with warnings.catch_warnings(record=True) as caught:
+    import qcengine
+print(sum("QCEngine 0.50" in str(warning.message) for warning in caught))
+print(*{"lpbevvv", "psi4"} & qcengine.list_all_programs())
 """
-    assert python(code, tmp_path) == ["False", "True"]
+    assert python(code, tmp_path) == ["1", "psi4"]

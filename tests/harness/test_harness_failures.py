@@ -12,7 +12,7 @@ import pytest
 import qcelemental
 import qcengine
 
-from .jobs import HYDROGEN, WATER, attempt, compute, has_ended, job, modern, wait_for
+from .jobs import HYDROGEN, WATER, attempt, compute, has_ended, job, wait_for
 
 
 @pytest.fixture
@@ -125,7 +125,6 @@ def test_no_convergence_attaches_the_output(scratch):
     assert "==> Geometry <==" in result.error.extras["stdout"]
 
 
-@modern
 @pytest.mark.long
 def test_no_convergence_of_mbis(scratch):
     keywords = {"mbis_maxiter": 2, "scf_properties": ["mbis_charges"]}

@@ -6,15 +6,9 @@ import pytest
 from response_references import EXCITATIONS, LIKE_PYSCF, META_GGA_SOLUTIONS
 
 from .jobs import compute, job
-from .test_harness_response import has_tddft, in_angstrom
+from .test_harness_response import in_angstrom
 
 pytestmark = pytest.mark.long
-
-
-@pytest.fixture(autouse=True)
-def current_psi4():
-    if not has_tddft():
-        pytest.skip("needs Psi4 1.9 or later")
 
 
 def test_excited_states():

@@ -1,5 +1,6 @@
-"""geomeTRIC and QCManyBody drive the program through QCEngine."""
+"""geomeTRIC, QCManyBody and the plans of Psi4's finite differences drive the program through QCEngine."""
 
+import json
 import re
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 import qcengine
 from qcelemental.models.v2 import Molecule
 
-from .jobs import QUICK, modern, molecule_block, run_psi4_input
+from .jobs import QUICK, attempt, compute, job, molecule_block, run_psi4_input
 
 WATERS = [  # The first two start near the minimum, to keep the steps few.
     "O -1.38 -0.14 0\nH -1.87 0.70 0\nH -0.44 0.04 0",
@@ -80,7 +81,6 @@ for real, ghosts in [(1, [2, 3]), (2, [1, 3]), (3, [1, 2])]:
     assert result.return_result == pytest.approx(run_psi4_input(tmp_path, body), abs=1e-8)
 
 
-@modern
 @pytest.mark.long
 def test_an_optimisation_keeps_its_state_and_its_charges(tmp_path, monkeypatch):
     pytest.importorskip("geometric")
@@ -99,7 +99,6 @@ def test_an_optimisation_keeps_its_state_and_its_charges(tmp_path, monkeypatch):
     assert result.trajectory_results[-1].extras["qcvars"]["SCF S^2"] == pytest.approx(1.0, abs=0.05)
 
 
-@modern
 @pytest.mark.long
 def test_the_displaced_scfs_of_a_hessian_start_warm():
     molecule = Molecule.from_data("F 0 0 0\nH 0 0 0.92")
@@ -108,3 +107,25 @@ def test_the_displaced_scfs_of_a_hessian_start_warm():
     warm, cold = (len(re.findall(r"@DF-RKS iter", result.stdout)) for result in results)
     assert warm < 0.85 * cold
     np.testing.assert_allclose(*(result.return_result for result in results), atol=1e-5)
+
+
+@pytest.mark.long
+def test_the_tasks_of_a_planned_hessian_give_what_psi4_gets_for_them(tmp_path):
+    body = """
+plan = hessian('lpbevvv/6-31g', return_plan=True)
+tasks = list(plan.task_list.values())
+requests = [task.plan().model_dump_json() for task in tasks]
+plan.compute()
+answer = [(request, task.result.return_result.tolist()) for request, task in zip(requests, tasks)]
+"""
+    tasks = run_psi4_input(tmp_path, "molecule {\nH\nH 1 0.8\n}" + body)
+    assert len(tasks) == 3
+    assert "write_orbitals" in tasks[-1][0]
+    for request, gradient in tasks:
+        np.testing.assert_allclose(compute(json.loads(request)).return_result, gradient, atol=1e-7)
+
+
+def test_write_orbitals_cannot_name_a_file(tmp_path):
+    error = attempt(job(keywords={"function_kwargs": {"write_orbitals": str(tmp_path / "orbitals")}})).error
+    assert error.error_type == "input_error"
+    assert "true or false" in error.error_message

@@ -1,9 +1,6 @@
 """Polarisabilities, excited states and stability through the harness."""
 
 import json
-import subprocess
-import sys
-from functools import cache
 
 import numpy as np
 import pytest
@@ -11,13 +8,7 @@ import qcelemental
 
 from response_references import BROKEN, EXCITATIONS, LIKE_PYSCF, STRETCHED
 
-from .jobs import HYDROGEN, PROJECT, attempt, compute, job, modern
-
-
-@cache
-def has_tddft():
-    probe = [sys.executable, "-c", "import psi4; psi4.tdscf"]
-    return subprocess.run(probe, capture_output=True, check=False).returncode == 0
+from .jobs import HYDROGEN, PROJECT, attempt, compute, job
 
 
 def in_angstrom(text):
@@ -35,7 +26,6 @@ def test_polarisability_is_a_tensor_in_the_callers_frame():
     assert np.array(found["dipole_polarizabilities"]) @ field == pytest.approx(-induced, rel=5e-5)
 
 
-@modern
 @pytest.mark.long
 def test_polarisability_of_a_meta_gga():
     helium, field = {"symbols": ["He"], "geometry": [0, 0, 0]}, 1e-3
@@ -87,8 +77,7 @@ def test_stability_eigenvalues_of_rhf_are_its_singlet_and_triplet_ones():
 
 @pytest.mark.parametrize(
     "reference",
-    # Psi4 1.3.2's own solver for UHF never returns from this job.
-    [pytest.param("rohf", marks=pytest.mark.long), pytest.param("uhf", marks=[pytest.mark.slow, modern])],
+    [pytest.param("rohf", marks=pytest.mark.long), pytest.param("uhf", marks=pytest.mark.slow)],
 )
 def test_stability_eigenvalues_of_an_open_shell_hold_no_padding(reference):
     # The 2s electron can go to three 2p orbitals, and four of the eight irreps have no rotation at all.
@@ -103,10 +92,6 @@ def test_stability_eigenvalues_of_an_open_shell_hold_no_padding(reference):
 def test_excited_states():
     water = in_angstrom("O 0 0 0.1173\nH 0 0.7572 -0.4692\nH 0 -0.7572 -0.4692")
     request = job(water, method="td-wb97x-v-fast", keywords=LIKE_PYSCF)
-    if not has_tddft():
-        error = attempt(request).error
-        assert (error.error_type, "no TDDFT driver" in error.error_message) == ("input_error", True)
-        return
     request["keywords"] |= {"tdscf_states": [4], "tdscf_tda": True, "d_convergence": 1e-7}
     extras = compute(request).extras
     states = extras["excited_states"]

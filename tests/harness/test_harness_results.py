@@ -43,7 +43,6 @@ answer.update(gradient=g.np.tolist(), version=psi4.__version__, plugin=psi4_lpbe
 
 @pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.long
-@pytest.mark.old_psi4
 def test_gradient_equals_the_psi4_input(cation_by_input, version):
     expected, models = cation_by_input, getattr(qcelemental.models, f"v{version}")
     molecule = models.Molecule.from_data(CATION)
@@ -116,7 +115,6 @@ def variants_by_input(tmp_path_factory):
 
 @pytest.mark.parametrize("name", VARIANTS)
 @pytest.mark.long
-@pytest.mark.old_psi4
 def test_methods_and_options_equal_the_psi4_input(variants_by_input, name):
     method, keywords = VARIANTS[name]
     result = compute(job(method=method, keywords=keywords))

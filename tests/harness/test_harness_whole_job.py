@@ -8,7 +8,7 @@ import qcengine
 from numpy.testing import assert_allclose
 from qcelemental.models.v2 import Molecule
 
-from .jobs import HYDROGEN, WATER, attempt, compute, job, modern
+from .jobs import HYDROGEN, WATER, attempt, compute, job
 
 HELIUM = {"symbols": ["He"], "geometry": [0, 0, 0]}
 FIELD = {"perturb_h": True, "perturb_with": "dipole", "perturb_dipole": [0.05, 0, 0]}
@@ -75,7 +75,6 @@ ONE_AT_A_TIME = {
 }
 
 
-@modern
 @pytest.mark.parametrize(
     ("fields", "version"),
     [
@@ -132,7 +131,6 @@ def test_a_field_that_breaks_the_symmetry_takes_effect():
     assert abs(across.properties.scf_dipole_moment[0]) > 0.01
 
 
-@modern
 @pytest.mark.slow
 @pytest.mark.parametrize("keywords", [{}, {"external_potential_symmetry": True}])
 def test_finite_differences_see_a_charge_off_the_axis(keywords):

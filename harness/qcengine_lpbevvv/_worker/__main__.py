@@ -36,9 +36,7 @@ def _run(files: JobFiles, user_files: dict[str, str | None]) -> dict[str, Any]:
     try:
         import psi4
 
-        from .plugin import old_psi4
-
-        old_psi4.require_numpy_1()
+        from . import plugin  # noqa: F401  It refuses a Psi4 that it cannot work with.
     except Exception as error:
         raise ResourceFault(f"Psi4 and its plugin cannot be loaded: {error!r}") from error
     from .calculation import calculate

@@ -1,7 +1,6 @@
 """Give Psi4 the molecule, the options and the method, and make sure that it took them."""
 
 import difflib
-import inspect
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +13,14 @@ import psi4_lpbevvv
 
 from .._user_files import digest
 from .errors import InputFault, reason
-from .plugin import PLUGIN_OPTIONS, methods, old_psi4, surroundings
+from .plugin import PLUGIN_OPTIONS, methods, surroundings
 
 _OF_THE_KERNEL = ("lpbevvv_kernel", "lpbevvv_beta", "lpbevvv_alpha")
 
 
 def build_molecule(schema: dict[str, Any]) -> Any:
     # QCElemental has checked the masses unless the job told it not to.
-    takes_any_mass = "nonphysical" in inspect.signature(core.Molecule.from_schema).parameters
-    molecule = core.Molecule.from_schema(schema, **({"nonphysical": True} if takes_any_mass else {}))
+    molecule = core.Molecule.from_schema(schema, nonphysical=True)
     molecule.update_geometry()
     return molecule
 
@@ -48,7 +46,7 @@ def _set_option(key: str, value: Any) -> None:
     if name in PLUGIN_OPTIONS:
         if module:
             raise InputFault(f"the plugin's options are global. Use {name.lower()!r}.")
-        psi4_lpbevvv.set_options({name: value})  # Not every Psi4 lets the plugin add them to its own.
+        psi4_lpbevvv.set_options({name: value})  # A later Psi4 may not let the plugin add them to its own.
         return
     scope = (module, name) if module else (name,)
     if module:
@@ -71,8 +69,6 @@ def check_method(method: str, driver: str, arguments: dict[str, Any], options: d
         raise InputFault(f"The method {method!r} needs the driver 'energy', not {driver!r}.")
     if method != "scf" and method.removeprefix("td-") not in dft.functionals:
         raise InputFault(f"The method {method!r} is not Hartree-Fock or DFT. Run it with the program 'psi4'.")
-    if "external_potentials" in arguments and not old_psi4.takes_external_potentials():
-        raise InputFault(f"Psi4 {psi4.__version__} would ignore external_potentials.")
     is_ours = methods.find(arguments.get("dft_functional", method.removeprefix("td-")))
     if not is_ours and (ignored := [name for name in _OF_THE_KERNEL if name in options]):
         raise InputFault(

@@ -10,7 +10,6 @@ from psi4 import core
 
 from . import response, stability
 from .errors import InputFault
-from .plugin import old_psi4
 
 _DEFAULT = (
     "dipole",
@@ -69,7 +68,7 @@ def standard(variables: dict[str, Any], derivatives: dict[str, Any], wfn: Any, m
 def checked_names(names: list[str] | None) -> list[str]:
     """The properties to ask Psi4 for. By default they are those of QCEngine's program psi4."""
     if names is None:
-        return [name for name in _DEFAULT if name.upper() in core.OEProp.valid_methods]
+        return list(_DEFAULT)
     names = [name.lower() for name in names]
     if (on_grid := {"grid_esp", "grid_field"}.intersection(names)) and not Path("grid.dat").exists():
         raise InputFault(f"The property {min(on_grid)} needs its points in extras['extra_infiles']['grid.dat'].")
@@ -99,8 +98,7 @@ def _property(name: str, variables: dict[str, Any], wfn: Any, title: str) -> Any
             *_, both_spins = wfn.no_occupations()
             return [occupation for occupation, *_ in both_spins]
     if name.startswith("multipole("):
-        # Psi4 1.3 has a variable for each component, without the method's name.
-        pattern = re.compile(rf"{re.escape(title)} \S+POLE|\S+POLE [XYZ]+")
+        pattern = re.compile(rf"{re.escape(title)} \S+POLE")
         return {key.removeprefix(f"{title} ").lower(): variables[key] for key in filter(pattern.fullmatch, variables)}
     value = response.polarizability(name, variables)
     value = value or variables.get(name.upper().replace("_", " "), variables.get(name.upper()))
@@ -111,8 +109,7 @@ def _property(name: str, variables: dict[str, Any], wfn: Any, title: str) -> Any
 
 def _multipole(variables: dict[str, Any], pole: str, title: str) -> Any:
     name, shape = f"{title} {pole}", (3,) if pole == "DIPOLE" else (3, 3)
-    found = variables[name] if name in variables else old_psi4.multipole_from_components(variables, name, shape)
-    return None if found is None else np.reshape(found, shape).tolist()
+    return np.reshape(variables[name], shape).tolist() if name in variables else None
 
 
 def _plain(value: Any) -> Any:

@@ -1,6 +1,5 @@
 """The eigenvalues of a stability analysis, which Psi4 reports in another way for each reference."""
 
-import inspect
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -15,7 +14,7 @@ from .errors import InputFault
 VARIABLE = "SCF STABILITY EIGENVALUES"
 
 _ROOTS = "SOLVER_ROOTS_PER_IRREP"
-_RHF_TABLE = re.compile(r"Lowest (singlet|triplet) \(RHF->.HF\) stability eigenvalues:-?\n((?:.*\S.*\n)*)")
+_RHF_TABLE = re.compile(r"Lowest (singlet|triplet) \(RHF->.HF\) stability eigenvalues:\n((?:.*\S.*\n)*)")
 
 
 def prepare() -> None:
@@ -28,8 +27,8 @@ def prepare() -> None:
             f"Psi4 would not follow an instability of {reference}. "
             "Set reference to uhf or uks, or stability_analysis to check."
         )
-    if inspect.isfunction(analyse := core.UHF.stability_analysis):  # A compiled one counts for itself.
-        core.UHF.stability_analysis = lambda wfn: _with_roots_that_exist(analyse, wfn)
+    analyse = core.UHF.stability_analysis
+    core.UHF.stability_analysis = lambda wfn: _with_roots_that_exist(analyse, wfn)
 
 
 def _with_roots_that_exist(analyse: Callable[[Any], bool], wfn: Any) -> bool:
