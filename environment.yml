@@ -19,5 +19,5 @@ dependencies:
   - threadpoolctl>=3.5
   - pip
   # NumPy's OpenBLAS then shares Psi4's OpenMP threads. The default build keeps a second pool spinning beside them.
-  - libopenblas=*=*openmp*
+  - libopenblas * *openmp*
   - pyddx # Optional: Psi4's ddx solvent models.

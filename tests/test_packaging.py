@@ -149,9 +149,7 @@ def test_wheel_holds_the_two_packages_and_the_hook(wheel, target, source_files):
     }
 
 
-@pytest.mark.parametrize(
-    ("name", "version"), [("numpy", "1.26.4"), ("numpy", "2.99"), ("qcengine", "0.28.1"), ("qcengine", "9")]
-)
+@pytest.mark.parametrize(("name", "version"), [("numpy", "2.99"), ("qcengine", "0.50"), ("qcengine", "9")])
 def test_requirements_accept_what_a_psi4_environment_has(requirements, name, version):
     (requirement,) = (each for each in requirements if each.name == name and not each.marker)
     assert version in requirement.specifier

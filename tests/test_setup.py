@@ -1,17 +1,22 @@
-"""scripts/setup, scripts/run and scripts/test, on a copy of the project and with stand-ins for Psi4, conda and apt.
+"""scripts/setup, scripts/run and scripts/test, on a copy of the project and with stand-ins for Psi4 and the installers.
 
-Nothing here uses the network or touches the system's packages.
+Nothing here uses the network.
 """
 
+import hashlib
+import io
 import json
 import os
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 import sysconfig
+import tarfile
 import time
 import venv
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -56,6 +61,18 @@ if os.environ.get("LACKS") in sys.argv:
 time.sleep(float(os.environ.get("HANGS", 0)))
 """
 
+# Notes what it is asked for, and installs the stand-in for Psi4.
+FAKE_RATTLER = """
+import json, os, shutil
+from unittest.mock import Mock
+Client = Gateway = VirtualPackage = Mock()
+async def solve(channels, specs, **_):
+    print("asked for", json.dumps([channels, specs]))
+    return []
+async def install(records, prefix, **_):
+    shutil.copytree(os.environ["TEMPLATE"], prefix, symlinks=True)
+"""
+
 
 def executable(path, text):
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -64,7 +81,7 @@ def executable(path, text):
     return path
 
 
-def fake_psi4(prefix, version="1.10"):
+def fake_psi4(prefix, version="1.12"):
     """An environment laid out like conda's, which borrows this one's packages."""
     venv.create(prefix, symlinks=True)
     borrowed = [path for path in sys.path if path.endswith("-packages")]
@@ -84,9 +101,8 @@ class Conda:
     def __init__(self, scratch, name="micromamba"):
         self.command = executable(scratch / "conda-tool/bin" / name, f"#!{sys.executable}\n{FAKE_CONDA}")
         self.folder = self.command.parent
-        template = scratch / "conda-tool/template"
-        fake_psi4(template, "1.11")
-        next(template.glob("lib/*/site-packages/psi4.py")).write_text("")
+        self.template = scratch / "conda-tool/template"
+        fake_psi4(self.template, "1.11")
 
     def calls(self):
         record = self.folder / "calls"
@@ -114,10 +130,6 @@ class Clone:
         (self.tools / "python3").symlink_to(Path(sys.executable).resolve())
         for tool in ("sh", "dirname", "env", "ln", "mkdir", "rm"):
             (self.tools / tool).symlink_to(shutil.which(tool))
-
-        # The machine that runs these tests may have Debian's Psi4.
-        debian = self.root / "scripts/_setup/debian.py"
-        debian.write_text(debian.read_text().replace('"/usr/bin/psi4"', repr(str(scratch / "system/bin/psi4"))))
 
     def command(self, words, path, variables):
         hidden = ("LPBEVVV_PSI4", "CONDA_", "MAMBA_")
@@ -153,7 +165,6 @@ def setup_code(monkeypatch, tmp_path):
     import _setup.commands
 
     monkeypatch.setattr(_setup.process, "LOG", tmp_path / "setup.log")
-    monkeypatch.setattr(_setup.debian, "_UNFINISHED", tmp_path / "apt-unfinished")
     return _setup
 
 
@@ -268,7 +279,7 @@ def test_wrappers_and_our_own_launcher_lead_to_the_real_psi4(ready, setup_code, 
     monkeypatch.setenv("REAL", str(psi4))
     for command in (shim, clone.root / ".venv/bin/psi4"):
         found = setup_code.host.describe(command)
-        assert (found.script, found.python, found.version) == (psi4, psi4.with_name("python"), "1.10")
+        assert (found.script, found.python, found.version) == (psi4, psi4.with_name("python"), "1.12")
     monkeypatch.setenv("PATH", os.pathsep.join([str(clone.root / ".venv/bin"), str(psi4.parent)]))
     assert setup_code.host.on_path() == [psi4]
 
@@ -299,34 +310,127 @@ def test_an_optional_package_that_conda_forge_lacks_is_left_out(clone, tmp_path)
 
 
 def test_the_order_is_the_previous_psi4_then_a_current_one_on_path_then_conda_forge(clone, tmp_path):
-    conda, old, current = Conda(tmp_path), fake_psi4(tmp_path / "system", "1.3.2"), fake_psi4(tmp_path / "mine")
+    conda, old, current = Conda(tmp_path), fake_psi4(tmp_path / "system", "1.9.1"), fake_psi4(tmp_path / "mine")
     broken = executable(tmp_path / "broken/psi4", "#!/bin/sh\nexit 1\n")
     everything = [broken.parent, old.parent, conda.folder, current.parent]
-    assert clone.choose(old, path=everything) == ("1.3.2", [])
-    assert clone.choose(path=everything)[0] == "1.10"
+    assert clone.choose(fake_psi4(tmp_path / "previous", "2.0a1"), path=everything) == ("2.0a1", [])
+    assert clone.choose(path=everything)[0] == "1.12"
     assert not conda.calls()
     assert clone.choose(path=[old.parent, conda.folder])[0] == "1.11"
-    assert clone.choose(path=everything)[0] == "1.10"
+    assert clone.choose(path=everything)[0] == "1.12"
 
 
-@pytest.mark.parametrize("with_conda", [False, True], ids=["no conda", "conda fails"])
-def test_the_old_psi4_serves_with_one_line_on_what_it_lacks(clone, tmp_path, with_conda):
-    fake_psi4(tmp_path / "system", "1.3.2")
-    version, lines = clone.choose(path=[Conda(tmp_path).folder] if with_conda else [], LACKS="pip")
-    assert version == "1.3.2"
-    (advice,) = (line for line in lines if "1.3.2" in line)
-    assert "no TDDFT" in advice
-    assert ("setup.log" if with_conda else "install micromamba") in advice
-    assert ("nothing provides pip" in (clone.root / "setup.log").read_text()) == with_conda
-    assert not list(clone.root.glob(".psi4/*"))
+@pytest.mark.parametrize("version", ["1.3.2", "1.10"])
+def test_an_old_psi4_is_passed_over_with_one_line_and_refused_by_name(clone, tmp_path, version):
+    old = fake_psi4(tmp_path / "system", version)
+    reason = f"it is Psi4 {version}, and the plugin needs 1.11 or later"
+    chosen, lines = clone.choose(old, path=[old.parent, Conda(tmp_path).folder])
+    assert chosen == "1.11"
+    assert [line for line in lines if str(old) in line] == [f"==> Passing over {old}: {reason}"]
+
+    done = clone("run", "--psi4", old, "input.dat")
+    (message,) = done.stderr.splitlines()
+    assert done.returncode == 1
+    assert reason in message
+    assert "--psi4 conda-forge" in message
+    assert not list(clone.root.glob(".venv*"))
 
 
-def test_conda_forge_by_name_fails_and_does_not_fall_back(clone, tmp_path):
-    fake_psi4(tmp_path / "system", "1.3.2")
+def test_an_old_psi4_that_the_scripts_installed_is_replaced(clone, tmp_path):
+    conda, prefix = Conda(tmp_path), clone.root / ".psi4/conda-forge"
+    clone.choose(path=[conda.folder])
+    (prefix / "lib/modules/psi4/metadata.py").write_text("__version__ = '1.10'")
+    assert clone.choose(prefix / "bin/psi4", path=[conda.folder])[0] == "1.11"
+
+
+def test_a_failed_installation_shows_the_reason_and_leaves_nothing(clone, tmp_path):
     done = clone("setup", "--psi4", "conda-forge", path=[Conda(tmp_path).folder], LACKS="pip")
     assert done.returncode == 1
     assert "nothing provides pip" in done.stderr
-    assert not list(clone.root.glob(".venv*"))
+    assert not [*clone.root.glob(".venv*"), *clone.root.glob(".psi4/*")]
+
+
+@pytest.mark.long
+def test_without_a_conda_tool_py_rattler_installs_the_environment_file(clone, tmp_path):
+    with zipfile.ZipFile(tmp_path / "py_rattler-0.30.0-py3-none-any.whl", "w") as wheel:
+        wheel.writestr("rattler.py", FAKE_RATTLER)
+        record = "py_rattler-0.30.0.dist-info"
+        wheel.writestr(f"{record}/METADATA", "Metadata-Version: 2.1\nName: py-rattler\nVersion: 0.30.0\n")
+        wheel.writestr(f"{record}/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true\n")
+        wheel.writestr(f"{record}/RECORD", "")
+    assert clone.choose(PIP_FIND_LINKS=str(tmp_path), TEMPLATE=str(Conda(tmp_path).template))[0] == "1.11"
+    packages = yaml.safe_load((PROJECT / "environment.yml").read_text())["dependencies"]
+    assert f"asked for {json.dumps([['conda-forge'], packages])}" in (clone.root / "setup.log").read_text()
+    assert [path.name for path in (clone.root / ".psi4").iterdir()] == ["conda-forge"]
+
+
+def with_rattler(setup_code, scratch, *specs):
+    """The real py-rattler, which the extra "test" has."""
+    setup_code.process.run(sys.executable, setup_code.conda._WITH_RATTLER, scratch / "prefix", scratch, *specs)
+
+
+def test_py_rattler_reads_the_environment_file_and_takes_the_right_build_from_a_mirror(
+    setup_code, tmp_path, monkeypatch
+):
+    from rattler import Subdir
+
+    channel, packages = tmp_path / "mirror/conda-forge", {}
+    (channel / "noarch").mkdir(parents=True)
+    for number, build in enumerate(["openmp_0", "pthreads_1"]):
+        index = {"name": "libopenblas", "version": "1", "build": build, "build_number": number, "subdir": "noarch"}
+        archive = channel / f"noarch/libopenblas-1-{build}.tar.bz2"
+        with tarfile.open(archive, "w:bz2") as package:
+            for name, text in {"info/index.json": json.dumps(index), "info/files": "build", "build": build}.items():
+                member = tarfile.TarInfo(name)
+                member.size = len(text)
+                package.addfile(member, io.BytesIO(text.encode()))
+        packages[archive.name] = index | {"sha256": hashlib.sha256(archive.read_bytes()).hexdigest()}
+    executable(channel / "noarch/repodata.json", json.dumps({"packages": packages}))
+    executable(channel / str(Subdir.current()) / "repodata.json", "{}")
+    monkeypatch.setenv("CONDA_CHANNEL_ALIAS", channel.parent.as_uri())
+    (spec,) = (spec for spec in setup_code.choice._requirements()[0] if "openblas" in spec)
+    with_rattler(setup_code, tmp_path, spec)
+    assert (tmp_path / "prefix/build").read_text() == "openmp_0"
+
+
+@pytest.fixture
+def dead_server(monkeypatch):
+    """An address of our own at which nothing answers."""
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        yield f"http://127.0.0.1:{reserved.getsockname()[1]}"
+
+
+@pytest.mark.long
+def test_no_network_gives_one_sentence(clone, dead_server):
+    pip = {"PIP_CONFIG_FILE": os.devnull, "PIP_NO_INDEX": "0", "PIP_INDEX_URL": dead_server, "PIP_RETRIES": "1"}
+    done = clone("run", "input.dat", PIP_EXTRA_INDEX_URL="", PIP_FIND_LINKS="", **pip)
+    _, sentence = done.stderr.splitlines()
+    assert done.returncode == 1
+    assert sentence.startswith("error: the set-up has to download packages but cannot reach the network")
+    assert not [*clone.root.glob(".venv*"), *clone.root.glob(".psi4/*")]
+
+
+@pytest.mark.long
+def test_a_channel_that_py_rattler_cannot_reach_counts_as_no_network(setup_code, tmp_path, monkeypatch, dead_server):
+    monkeypatch.setenv("CONDA_CHANNEL_ALIAS", dead_server)
+    with pytest.raises(setup_code.process.NetworkError):
+        with_rattler(setup_code, tmp_path, "psi4")
+
+
+def test_the_users_programs_serve_where_they_fit_and_conda_forge_gives_the_rest(setup_code, tmp_path, monkeypatch):
+    programs, asked = setup_code.programs, []
+    monkeypatch.setattr(setup_code.conda, "provide", lambda prefix, what, packages: asked.append(packages))
+    own = executable(tmp_path / "own/initdb", "#!/bin/sh\necho 'initdb (PostgreSQL) 17.2 (Debian 17.2-1)'").parent
+    executable(own / "git", "")
+    monkeypatch.setenv("PATH", str(own))
+    assert programs.postgresql() == programs.postgresql("17") == own
+    assert programs.postgresql("15") == PROJECT / ".psi4/postgresql-15/bin"
+    assert programs.for_packaging_tests() == [PROJECT / ".psi4/cmake-make/bin"]
+    (own / "initdb").unlink()
+    programs.postgresql()
+    assert asked == [["postgresql=15"], ["cmake", "make"], ["postgresql=18"]]
 
 
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGKILL])
@@ -381,29 +485,11 @@ def test_with_only_a_conda_tool_a_job_runs_and_interrupted_steps_are_finished(cl
     assert len(conda.calls()) == 2  # Python, and Psi4.
 
 
-def test_an_interrupted_apt_is_finished(setup_code, monkeypatch):
-    debian, commands = setup_code.debian, []
-
-    def interrupt(*_command):
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(debian, "can_install", lambda: True)
-    monkeypatch.setattr(debian, "_update", lambda: None)
-    monkeypatch.setattr(debian, "_run_as_root", interrupt)
-    with pytest.raises(KeyboardInterrupt):
-        debian.install("psi4")
-    monkeypatch.setattr(debian, "_run_as_root", lambda *command: commands.append((command[0], command[-1])))
-    debian.finish_interrupted_install()
-    debian.finish_interrupted_install()
-    assert commands == [("dpkg", "--pending"), ("apt-get", "psi4")]
-
-
-def test_without_psi4_or_apt_it_says_how_to_get_psi4(clone):
+def test_without_python_or_a_conda_tool_it_names_both(clone):
+    (clone.tools / "python3").unlink()
     done = clone("run", "input.dat")
     assert done.returncode == 1
-    assert "conda env create -f environment.yml" in done.stderr
-    assert "Traceback" not in done.stderr
-    assert not (clone.root / ".venv").exists()
+    assert done.stderr == "error: this needs Python 3.8 or later, or else micromamba, mamba or conda on PATH.\n"
 
 
 @pytest.mark.parametrize(
@@ -430,33 +516,3 @@ def test_a_folder_that_is_no_environment_is_not_cleared(clone, tmp_path):
     done = clone("setup", path=[fake_psi4(tmp_path / "conda").parent])
     assert "is in the way" in done.stderr
     assert notes.read_text() == "mine"
-
-
-@pytest.mark.parametrize(
-    ("system", "expected"),
-    [
-        ('ID=debian\nVERSION_ID="13"\nVERSION_CODENAME=trixie\n', ["http://mirror.invalid/debian/"]),
-        ("ID=debian\nVERSION_CODENAME=trixie\n", ["http://mirror.invalid/debian/"]),
-        ('ID=debian\nVERSION_ID="11"\nVERSION_CODENAME=trixie\n', []),
-        ('ID=ubuntu\nVERSION_ID="24.04"\nVERSION_CODENAME=trixie\n', []),
-    ],
-    ids=["debian-13", "debian-testing", "debian-11", "ubuntu"],
-)
-def test_the_mirror_is_the_systems_own(setup_code, tmp_path, monkeypatch, system, expected):
-    targets = """\
-nodistro https://vendor.invalid/apt/
-trixie-security http://mirror.invalid/debian-security/
-trixie http://mirror.invalid/debian/
-trixie http://mirror.invalid/debian/
-"""
-    monkeypatch.setattr(setup_code.debian, "output_of", lambda *command: targets)
-    monkeypatch.setattr(setup_code.debian, "OS_RELEASE", executable(tmp_path / "os-release", system))
-    assert setup_code.debian.mirrors() == expected
-
-
-def test_a_failed_download_leaves_nothing_behind(setup_code, tmp_path, monkeypatch):
-    executable(tmp_path / "tools/apt-get", "#!/bin/sh\nexit 100\n")
-    monkeypatch.setenv("PATH", str(tmp_path / "tools"))
-    with pytest.raises(setup_code.process.SetupError, match="mirrors"):
-        setup_code.debian.unpack_psi4(tmp_path / ".psi4/bookworm", ["http://mirror.invalid/debian/"])
-    assert not list((tmp_path / ".psi4").iterdir())

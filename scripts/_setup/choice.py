@@ -2,76 +2,71 @@
 
 from __future__ import annotations
 
+import re
 import shutil
 from pathlib import Path
 
-from . import conda, debian, host
+from . import conda, host
 from .host import Psi4
-from .process import LOG, SetupError, say
+from .process import DOWNLOADED, PROJECT, NetworkError, SetupError, say
 
-_UNPACKED_COMMAND = debian.UNPACKED / "usr/bin/psi4"
+OUR_PREFIX = DOWNLOADED / "conda-forge"
+_WAY_OUT = "With --psi4 conda-forge, or LPBEVVV_PSI4=conda-forge, this command installs the current Psi4 by itself."
 
 
 def named(name: str) -> Psi4:
     """The Psi4 that --psi4 asks for. There is no falling back to another."""
-    sources = {"conda-forge": conda.psi4, "debian": _from_debian}
-    if name in sources and not shutil.which(Path(name, "bin", "psi4")):
-        return _describe(sources[name]())
-    return _describe(host.named(name))
+    path = Path(name).expanduser()
+    command = shutil.which(path / "bin" / "psi4" if path.is_dir() else path)
+    if command is None and name == "conda-forge":
+        return _from_conda_forge()
+    if command is None:
+        raise SetupError(f"there is no psi4 command at {name!r}. {_WAY_OUT}")
+    try:
+        return host.describe(Path(command))
+    except host.TooOldError as error:
+        raise SetupError(f"{command} cannot be used: {error}. {_WAY_OUT}") from None
 
 
 def default(previous: str | None) -> Psi4:
-    """The Psi4 that .venv was made for, else a current one that is there or can be had, else an old one."""
-    if previous and Path(previous).is_file() and conda.PREFIX not in Path(previous).parents:
-        return _describe(Path(previous))
-    if previous and Path(previous).match(".psi4/bookworm/usr/bin/psi4") and _UNPACKED_COMMAND.exists():
-        return _describe(_UNPACKED_COMMAND)  # The checkout has moved.
-    if previous and conda.PREFIX in Path(previous).parents and conda.is_installed():
-        return _describe(conda.psi4())
-
-    old = []
-    for command in host.on_path():
+    """The Psi4 that .venv was made for, else the first on PATH that will do, else conda-forge's."""
+    candidates = host.on_path()
+    if previous and Path(previous).is_file():
+        candidates.insert(0, Path(previous))
+    for command in dict.fromkeys(candidates):
+        if OUR_PREFIX in command.parents:
+            break
         try:
-            found = _describe(command)
+            return host.describe(command)
         except SetupError as error:
-            say(f"Passing over {command}, which does not work: {str(error).splitlines()[-1]}")
-            continue
-        if found.is_current:
-            return found
-        old.append(found)
+            say(f"Passing over {command}: {str(error).splitlines()[-1]}")
+    return _from_conda_forge()
 
-    remedy = "install micromamba, mamba or conda"
-    if conda.is_installed() or conda.tool():
-        try:
-            return _describe(conda.psi4())
-        except SetupError as error:
-            say(f"Psi4 could not be installed from conda-forge: {error}", terminal="conda-forge gave no working Psi4")
-            remedy = f"mend the failure that {LOG} shows"
+
+def _from_conda_forge() -> Psi4:
+    command, python = OUR_PREFIX / "bin" / "psi4", OUR_PREFIX / "bin" / "python"
+    _install()
     try:
-        psi4 = old[0] if old else _describe(_from_debian())
-    except SetupError as error:
-        raise SetupError(f"{error}\n\n{host.HOW_TO_GET_PSI4}") from error
-    lacks = "has no TDDFT and no UKS polarisabilities" if psi4.is_legacy else "is not tested with the plugin"
-    say(
-        f"Psi4 {psi4.version} {lacks}, and new features may need 1.9 or later. "
-        f"For the current Psi4, {remedy}, delete .venv and run this again."
-    )
-    return psi4
+        return host.describe(command, python)
+    except host.TooOldError as error:  # An earlier release installed it.
+        say(f"Replacing {command}: {error}")
+        shutil.rmtree(OUR_PREFIX)
+        _install()
+        return host.describe(command, python)
 
 
-def _from_debian() -> Path:
-    if _UNPACKED_COMMAND.exists():
-        return _UNPACKED_COMMAND
-    command = debian.install_psi4()
-    if command:
-        return command
-    mirrors = debian.mirrors()
-    if not mirrors:
-        raise SetupError("no Psi4 was found, and none can be installed here.")
-    debian.unpack_psi4(debian.UNPACKED, mirrors)
-    return _UNPACKED_COMMAND
+def _install() -> None:
+    required, optional = _requirements()
+    try:
+        conda.provide(OUR_PREFIX, "Psi4 (0.5 GB to download, 2 GB on disk)", required + optional)
+    except NetworkError:
+        raise
+    except SetupError:
+        conda.provide(OUR_PREFIX, f"Psi4 again, without {', '.join(optional)},", required)
 
 
-def _describe(command: Path) -> Psi4:
-    pythons = {debian.UNPACKED: debian.UNPACKED / "usr/bin/python3.11", conda.PREFIX: conda.PYTHON}
-    return host.describe(command, next((python for root, python in pythons.items() if root in command.parents), None))
+def _requirements() -> tuple[list[str], list[str]]:
+    """The required and the optional packages of environment.yml. No YAML reader is installed yet."""
+    listed = (PROJECT / "environment.yml").read_text(encoding="utf-8").partition("\ndependencies:")[2]
+    entries = re.findall(r"^ +- +(.+?) *(# Optional.*)?$", listed, re.MULTILINE)
+    return [name for name, optional in entries if not optional], [name for name, optional in entries if optional]

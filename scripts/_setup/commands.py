@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 from typing import NoReturn
 
-from . import debian, environment, input_file
+from . import environment, input_file, programs
 from .process import PROJECT, SetupError
 
 EXTRAS = ("ase", "benchmarks", "harness", "paper", "pyscf", "qcfractal", "test")
@@ -19,7 +19,7 @@ _MOST_WORKERS = 8
 def setup(arguments: list[str]) -> None:
     parser = _parser("setup", "Set up whatever is missing, and print the folder of the environment.")
     parser.add_argument("--extra", action="append", default=[], choices=EXTRAS, help="install these dependencies too")
-    parser.add_argument("--no-psi4", action="store_true", help="make the environment that has NumPy 2 and no Psi4")
+    parser.add_argument("--no-psi4", action="store_true", help="make the environment that has no Psi4")
     options = parser.parse_args(arguments)
     if options.no_psi4 and "qcfractal" in options.extra:
         parser.error("--extra qcfractal needs Psi4")
@@ -42,7 +42,7 @@ def run(arguments: list[str]) -> None:
 def test(arguments: list[str]) -> None:
     parser = _parser("test", "Set up whatever is missing, then run the tests. Other arguments go to pytest.")
     parser.add_argument("--qcfractal", action="store_true", help="install QCFractal and PostgreSQL, test them too")
-    parser.add_argument("--no-psi4", action="store_true", help="test the core and PySCF under NumPy 2, without Psi4")
+    parser.add_argument("--no-psi4", action="store_true", help="test the core and PySCF without Psi4")
     options, rest = parser.parse_known_args(arguments)
     if options.no_psi4:
         if options.qcfractal:
@@ -54,6 +54,8 @@ def test(arguments: list[str]) -> None:
         rest = ["--qcfractal", *rest]
     else:
         folder = _prepare(options.psi4, ["test"])
+    if not options.no_psi4:
+        os.environ["PATH"] = os.pathsep.join([*os.get_exec_path(), *map(str, programs.for_packaging_tests())])
     os.chdir(PROJECT)
     # Each worker runs Psi4 with up to 2 GB. A later -n of the user's wins.
     workers = ["--numprocesses=logical", f"--maxprocesses={_MOST_WORKERS}", "--dist=worksteal"]
@@ -77,16 +79,16 @@ def _parser(name: str, description: str) -> argparse.ArgumentParser:
         "--psi4",
         metavar="PATH",
         default=os.environ.get("LPBEVVV_PSI4"),
-        help="use this psi4 command, in an environment of its own under .venvs; the words conda-forge and debian "
-        "stand for the Psi4 from there, which is installed if need be (default: $LPBEVVV_PSI4)",
+        help="use this psi4 command, in an environment of its own under .venvs; the word conda-forge stands for "
+        "the Psi4 from there, which is installed if need be (default: $LPBEVVV_PSI4)",
     )
     return parser
 
 
 def _prepare(psi4: str | None, extras: list[str]) -> Path:
     folder = environment.with_psi4(psi4, extras)
-    if "qcfractal" in extras and not debian.has_postgresql():
-        debian.install("postgresql")
+    if "qcfractal" in extras:
+        programs.postgresql()
     return folder
 
 

@@ -1,7 +1,7 @@
 # Make a conda environment from conda-forge alone, and leave the user's own conda set-up as it is.
 #
 #   conda.sh                        prints the tool that would do it, and fails if there is none
-#   conda.sh PREFIX SCRATCH SPEC... makes PREFIX anew. The caller deletes SCRATCH, which takes the downloads.
+#   conda.sh PREFIX SCRATCH SPEC... makes PREFIX. The caller deletes SCRATCH, which takes the downloads.
 #
 # This is shell because launch.sh needs it on a machine without Python.
 set -eu
@@ -20,7 +20,6 @@ fi
 
 prefix=$1 scratch=$2
 shift 2
-rm -rf -- "$prefix" "$scratch" # An interrupted run leaves half-written packages in both.
 mkdir -p -- "$scratch/packages" "$scratch/home/.conda" "$scratch/home/.mamba"
 
 # mamba and micromamba cannot be kept from listing the environment in ~/.conda, so the tool gets a home folder of its

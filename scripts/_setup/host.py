@@ -12,15 +12,11 @@ from pathlib import Path
 from .process import SetupError, output_of
 
 LAUNCHER_MARK = "# Written by scripts/setup of psi4-lpbevvv."
+_OLDEST = (1, 11)
 
-HOW_TO_GET_PSI4 = """\
-Psi4 is not on PyPI. With micromamba, mamba or conda on PATH, this command installs it from conda-forge by itself.
-Or make the environment yourself, in the project's folder:
 
-    conda env create -f environment.yml
-    conda activate lpbevvv
-
-and run this command again. To use a Psi4 that is not on PATH, add --psi4 /path/to/bin/psi4."""
+class TooOldError(SetupError):
+    """A Psi4 that the plugin does not run on."""
 
 
 @dataclass(frozen=True)
@@ -30,30 +26,11 @@ class Psi4:
     package: Path  # The folder that `import psi4` loads.
     version: str
 
-    @property
-    def is_legacy(self) -> bool:
-        """Whether this is the Psi4 that Debian packages, which needs NumPy 1."""
-        return self.version.startswith("1.3")
-
-    @property
-    def is_current(self) -> bool:
-        """Whether this is 1.9 or later. A build from a clone without tags has no number, and counts as new."""
-        return not re.match(r"1\.[0-8](?!\d)", self.version)
-
 
 def on_path() -> list[Path]:
     """Each psi4 on PATH, in order, passing over the launchers in our own environments."""
     found = [Path(command) for folder in os.get_exec_path() if (command := shutil.which("psi4", path=folder))]
     return list(dict.fromkeys(command.resolve() for command in found if not _is_launcher(command)))
-
-
-def named(name: str) -> Path:
-    """The psi4 command that a user means by a path, a name on PATH or an installation prefix."""
-    path = Path(name).expanduser()
-    found = shutil.which(path / "bin" / "psi4" if path.is_dir() else path)
-    if not found:
-        raise SetupError(f"there is no psi4 command at {name!r}")
-    return Path(found)
 
 
 def describe(command: Path, python: Path | None = None) -> Psi4:
@@ -69,19 +46,14 @@ def describe(command: Path, python: Path | None = None) -> Psi4:
         version = re.findall(r"__version__ = ['\"](.*)['\"]", (package / "metadata.py").read_text())[0]
     except (OSError, IndexError) as error:
         raise SetupError(f"{command} has no Psi4 package in {package}") from error
+    number = re.match(r"(\d+)\.(\d+)", version)  # A build from a clone without tags has none, and counts as new.
+    if number and (int(number[1]), int(number[2])) < _OLDEST:
+        raise TooOldError(f"it is Psi4 {version}, and the plugin needs {_OLDEST[0]}.{_OLDEST[1]} or later")
 
     # The command may be a wrapper, as under pyenv. Psi4 itself names the folder of the real one.
     if "--psiapi-path" not in _head(script):
         script = Path(paths[-1], "psi4")
     return Psi4(script, python or _interpreter(script, Path(paths[0])), package, version)
-
-
-def check_import(python: Path) -> None:
-    # Psi4 leaves a timer.dat in the working folder.
-    try:
-        output_of(python, "-s", "-c", "import os, sys; os.chdir(sys.prefix); import psi4")
-    except SetupError as error:
-        raise SetupError(f"Psi4 does not import; {error}\n\n{HOW_TO_GET_PSI4}") from error
 
 
 def launcher(python: Path, *arguments: str) -> str:

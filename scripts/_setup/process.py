@@ -2,27 +2,38 @@
 
 from __future__ import annotations
 
+import fcntl
 import os
+import re
 import shlex
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Iterator
 
 PROJECT = Path(__file__).resolve().parents[2]
 LOG = PROJECT / "setup.log"
+DOWNLOADED = PROJECT / ".psi4"
 _LINES_SHOWN = 25
+# The words of pip, of conda, of mamba and micromamba, and of py-rattler.
+_NO_CONNECTION = re.compile(
+    r"Retrying \(Retry\(total=0|HTTP 000 CONNECTION FAILED|Download error \((5|6|7|28)\)|error sending request"
+)
 
 
 class SetupError(Exception):
     """A failure that is explained to the user without a traceback."""
 
 
-def say(message: str, terminal: str | None = None) -> None:
-    """One line for one step. With `terminal`, the user sees that, and only the log has the message."""
-    print(f"==> {terminal or message}", file=sys.stderr, flush=True)
+class NetworkError(SetupError):
+    """A download that reached no server."""
+
+
+def say(message: str) -> None:
+    """One line for one step."""
+    print(f"==> {message}", file=sys.stderr, flush=True)
     with suppress(OSError), LOG.open("a", encoding="utf-8", errors="replace") as log:
         log.write(f"\n==> {message} ({time.ctime()})\n")
 
@@ -34,7 +45,10 @@ def run(*command: str | Path, cwd: Path | None = None) -> None:
         start = log.tell()
         if _execute(command, cwd=cwd, stdout=log, stderr=log).returncode:
             log.seek(start)
-            end = "\n".join(log.read().decode(errors="replace").splitlines()[-_LINES_SHOWN:])
+            printed = log.read().decode(errors="replace")
+            if _NO_CONNECTION.search(printed) and "certificate" not in printed.lower():
+                raise NetworkError(f"the set-up has to download packages but cannot reach the network (see {LOG}).")
+            end = "\n".join(printed.splitlines()[-_LINES_SHOWN:])
             raise SetupError(f"this command failed: {_quoted(command)}\n{end}\nThe whole log is {LOG}")
 
 
@@ -52,6 +66,18 @@ def succeeds(*command: str | Path) -> bool:
     except SetupError:
         return False
     return True
+
+
+@contextmanager
+def exclusive() -> Iterator[None]:
+    """Make jobs that start together take turns at setting up."""
+    descriptor = os.open(PROJECT, os.O_RDONLY)
+    try:
+        with suppress(OSError):  # Some network file systems have no such locks.
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)
 
 
 def _quoted(command: tuple[str | Path, ...]) -> str:

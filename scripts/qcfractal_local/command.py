@@ -13,6 +13,8 @@ from typing import Any
 import qcengine
 from qcportal import PortalClient, PortalRequestError
 
+from _setup.process import SetupError
+
 from . import dataset, fractal, records, workspace
 from .process import LOOPBACK, RunError
 
@@ -31,7 +33,7 @@ def main() -> None:
         _check_program()
         with workspace.opened(options.folder) as folder:
             sys.exit(_run(data, folder, options))
-    except (RunError, PortalRequestError, OSError) as error:
+    except (RunError, SetupError, PortalRequestError, OSError) as error:
         sys.exit(f"error: {error}")
     except KeyboardInterrupt:
         sys.exit(130)

@@ -11,6 +11,8 @@ from typing import Any
 
 import psutil  # type: ignore[import-untyped]
 
+from _setup import programs
+
 from .process import LOOPBACK, RunError, Service, free_port, run
 
 USER = "qcfractal"
@@ -28,8 +30,9 @@ def remove(folder: Path) -> None:
 @contextmanager
 def database(folder: Path, password: str) -> Iterator[int]:
     """Create the instance if the folder has none, run it, and yield its port."""
-    tools, account = _tools(), _account()
     data = folder / "postgres" / "data"
+    account = _account(data)
+    tools = _tools(folder, data, account)
     if not exists(folder):
         _create(tools, data, password, account)
     _remove_stale_lock(data)
@@ -53,20 +56,13 @@ def _create(tools: Path, data: Path, password: str, account: dict[str, Any]) -> 
         home.parent.chmod(home.parent.stat().st_mode | 0o011)
         for path in (home, secret):
             os.chown(path, account["user"], account["group"])
-        if subprocess.call(["test", "-w", str(home)], cwd="/", **account) != 0:
+        if not _may(account, "-w", home):
             name = pwd.getpwuid(account["user"]).pw_name
             raise RunError(
                 f"PostgreSQL does not run as root, and the user {name} cannot reach {home.parent}. "
                 "Give --folder a place that it can, such as one under /var/tmp."
             )
-    options = [
-        "--auth=scram-sha-256",
-        f"--username={USER}",
-        f"--pwfile={secret}",
-        "--no-locale",
-        "-E",
-        "UTF8",
-    ]
+    options = ["--auth=scram-sha-256", f"--username={USER}", f"--pwfile={secret}", "--no-locale", "--encoding=UTF8"]
     run([str(tools / "initdb"), *options, "-D", str(data)], home.parent, **account)
     secret.unlink()
 
@@ -80,19 +76,29 @@ def _remove_stale_lock(data: Path) -> None:
     lock.unlink(missing_ok=True)
 
 
-def _tools() -> Path:
-    if initdb := shutil.which("initdb"):
-        return Path(initdb).resolve().parent
-    # Debian keeps them off the PATH, in a folder for each version.
-    if found := list(Path("/usr/lib/postgresql").glob("*/bin/initdb")):
-        return max(found, key=lambda path: float(path.parents[1].name)).parent
-    raise RunError("PostgreSQL is not installed. Try: conda install -c conda-forge postgresql")
+def _tools(folder: Path, data: Path, account: dict[str, Any]) -> Path:
+    """The folder of PostgreSQL's programs. A stored database opens only with the major version that made it."""
+    major = (data / "PG_VERSION").read_text().strip() if exists(folder) else None
+    private = os.umask(0o022)  # Another account may have to run what is installed here.
+    try:
+        tools = programs.postgresql(major)
+        if account and not _may(account, "-x", tools / "postgres"):  # As in a checkout under /root.
+            tools = programs.postgresql_within(folder, major)
+    finally:
+        os.umask(private)
+    return tools
 
 
-def _account() -> dict[str, Any]:
+def _may(account: dict[str, Any], permission: str, path: Path) -> bool:
+    return subprocess.call(["test", permission, str(path)], cwd="/", **account) == 0
+
+
+def _account(data: Path) -> dict[str, Any]:
     """The arguments of Popen that drop root's rights, which PostgreSQL refuses to have."""
     if os.geteuid() != 0:
         return {}
+    if data.exists():  # Its owner's name may have gone with the system's PostgreSQL.
+        return {"user": data.stat().st_uid, "group": data.stat().st_gid, "extra_groups": []}
     try:
         entry = pwd.getpwnam("postgres")
     except KeyError:

@@ -26,6 +26,15 @@ def new_folder():
         yield Path(name).resolve()
 
 
+def path_with_postgresql_15():
+    """Debian 12's, which made the folders of the releases up to 0.4.0. Where that is missing, conda-forge's."""
+    tools = Path("/usr/lib/postgresql/15/bin")
+    if not (tools / "initdb").exists():
+        command = [sys.executable, "-c", "from _setup import programs; print(programs.postgresql('15'))"]
+        tools = subprocess.check_output(command, env=ENVIRONMENT, text=True).strip()
+    return f"{tools}:{ENVIRONMENT['PATH']}"
+
+
 def data_set(path, molecules, method="hf", basis="6-31g", **keywords):
     path.write_text(json.dumps({"method": method, "basis": basis, "keywords": keywords, "molecules": molecules}))
     return path

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import pytest
 from qcelemental.models.v2 import Molecule
 
-from .folders import ENVIRONMENT, data_set, new_folder, run, write_helium_basis
+from .folders import ENVIRONMENT, data_set, new_folder, path_with_postgresql_15, run, write_helium_basis
 from .jobs import PROJECT, QUICK, attempt, compute, job
 
 pytestmark = pytest.mark.qcfractal
@@ -120,6 +120,21 @@ def test_a_basis_file_that_appears_changes_or_goes(tmp_path, monkeypatch):
     assert kept() == [True, False]
 
 
+def test_a_folder_of_postgresql_15_opens_on_a_machine_that_has_another_version(tmp_path):
+    other = tmp_path / "initdb"
+    other.write_text("#!/bin/sh\necho 'initdb (PostgreSQL) 17.2'\n")
+    other.chmod(0o755)
+    data = data_set(tmp_path / "set.json", {"He": "He 0 0 0"})
+    with new_folder() as folder:
+        stored, _ = run(data, folder, PATH=path_with_postgresql_15())
+        assert (folder / "postgres/data/PG_VERSION").read_text() == "15\n"
+        (folder / "database.log").unlink()
+        rows, messages = run(data, folder, PATH=f"{tmp_path}:{ENVIRONMENT['PATH']}")
+        assert re.search(r"starting PostgreSQL 15.* on \S+-(conda|apple)-", (folder / "database.log").read_text())
+    assert "Keeping 1 records" in messages
+    assert rows == stored
+
+
 # Several data sets in one start of the server, which the command itself does not offer.
 IN_AN_EARLIER_RELEASE = """
 import json, sys
@@ -168,7 +183,8 @@ def test_a_folder_of_an_earlier_release(version, commit, tmp_path):
     }
     write_helium_basis(tmp_path / "bases" / "3-21g.gbs", 0.77)  # Only the earlier release sees this file.
     path = ":".join(str(release / part) for part in ("", "harness", "scripts"))
-    environment = ENVIRONMENT | {"PYTHONPATH": path, "PSIPATH": str(tmp_path / "bases"), "no_proxy": "127.0.0.1"}
+    environment = ENVIRONMENT | {"PATH": path_with_postgresql_15(), "PYTHONPATH": path}
+    environment |= {"PSIPATH": str(tmp_path / "bases"), "no_proxy": "127.0.0.1"}
 
     with new_folder() as folder:
         command = [sys.executable, "-c", IN_AN_EARLIER_RELEASE, folder, *sets.values()]
