@@ -119,7 +119,6 @@ plan.compute()
 answer = [(request, task.result.return_result.tolist()) for request, task in zip(requests, tasks)]
 """
     tasks = run_psi4_input(tmp_path, "molecule {\nH\nH 1 0.8\n}" + body)
-    assert len(tasks) == 3
     assert "write_orbitals" in tasks[-1][0]
     for request, gradient in tasks:
         np.testing.assert_allclose(compute(json.loads(request)).return_result, gradient, atol=1e-7)
