@@ -17,6 +17,7 @@ dependencies:
   - qcengine
   - scipy>=1.15
   - threadpoolctl>=3.5
+  - tqdm
   - pip
   # NumPy's OpenBLAS then shares Psi4's OpenMP threads. The default build keeps a second pool spinning beside them.
   - libopenblas * *openmp*

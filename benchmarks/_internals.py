@@ -16,13 +16,14 @@ from psi4_lpbevvv._grid.blocks import BLOCK, bounding_boxes
 from psi4_lpbevvv._nonlocal.summation.multilevel import separable_expansion, tabulated_expansion
 from psi4_lpbevvv._nonlocal.term import Build, NonlocalTerm
 from psi4_lpbevvv._precompile import steps as compile_steps
-from psi4_lpbevvv._psi4.jobs import methods, refusals
-from psi4_lpbevvv._psi4.patching import replaced
-from psi4_lpbevvv._psi4.scf import fitted_jk, hook, warm_start
+from psi4_lpbevvv._psi4.scf import hook, warm_start
 from psi4_lpbevvv._psi4.scf.hook import hook_of
 from psi4_lpbevvv._psi4.scf.job import assembled
+from psi4_lpbevvv._psi4.settings import methods, refusals
 from psi4_lpbevvv._psi4.system import bases
+from psi4_lpbevvv._psi4.system.seams import replaced
 from psi4_lpbevvv._scf.parts import NonlocalPart
+from psi4_lpbevvv._scf.source import WEAKEST_PAIR
 from psi4_lpbevvv._support.stopwatch import Stopwatch
 from psi4_lpbevvv._support.threads import ThreadPool
 
@@ -71,7 +72,7 @@ def semilocal_part(method: str, basis: Any) -> tuple[Callable[[np.ndarray], obje
 def fitted_integrals(basis: Any, fitting: Any, orbitals: int, pool: ThreadPool) -> fitted.FittedIntegrals:
     """Those of ωB97M-V, in memory."""
     exchange = fitted.Exchange(0.15, 0.85, 0.3)
-    layout = fitted.TensorLayout(*map(bases.converted, (basis, fitting)), exchange, fitted_jk._WEAKEST_PAIR, orbitals)
+    layout = fitted.TensorLayout(*map(bases.converted, (basis, fitting)), exchange, WEAKEST_PAIR, orbitals)
     layout.fits_into(np.inf, pool.size)
     return fitted.FittedIntegrals(layout, 1e-10, "", pool)
 
@@ -86,7 +87,7 @@ def stopwatch_of(wavefunction: Any) -> Stopwatch:
 
 def integrals_of(wavefunction: Any) -> str:
     """Who built Coulomb and exchange, and in how much memory."""
-    return hook_of(wavefunction)._jk.description
+    return hook_of(wavefunction).switch.source.description
 
 
 @contextmanager

@@ -32,8 +32,6 @@ def rows() -> Iterator[tuple[str, ...]]:
         )
         with contextlib.suppress(psi4.ConvergenceError):
             psi4.optimize(method)
-        if hasattr(psi4.core, "opt_clean"):  # The optimiser of Psi4 1.3.2 keeps its steps in a file.
-            psi4.core.opt_clean()
         yield f"`{method}`", *(f"{sizes[step]:.0f} MiB" for step in (2, 9, 19, STEPS - 1))
 
 

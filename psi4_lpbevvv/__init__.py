@@ -32,12 +32,12 @@ from ._nonlocal.periodic import PeriodicResult, periodic_correlation
 from ._registration import register_with_psi4 as _register_with_psi4
 
 __all__ = ["NonlocalResult", "PeriodicResult", "nonlocal_correlation", "periodic_correlation", "set_options"]
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 
 def set_options(options: _Mapping[str, str | float | None]) -> None:
     """Give the plugin's options without Psi4's ``set``. They last until they are set again; None resets one."""
-    from ._psi4.jobs.options import give
+    from ._psi4.settings.options import give
 
     give(options)
 

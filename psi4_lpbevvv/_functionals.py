@@ -1,6 +1,5 @@
 """Our functionals, as data that every host shares: the names of the semilocal part, a kernel, b and C."""
 
-import warnings
 from dataclasses import dataclass
 
 VV10_B, VV10_C = 5.9, 0.0093
@@ -69,17 +68,13 @@ FUNCTIONALS = {
 
 def term_of(method: str | None, kernel: str | None, b: float | None, c: float | None) -> tuple[str, float, float]:
     """The kernel, b and C for a function on arrays: those that are given, and otherwise the method's."""
-    functional = FUNCTIONALS.get("lpbevvv" if method is None else str(method).lower())
+    if method is None:
+        method = "rvv10" if str(kernel).lower() == "rvv10" else "lpbevvv"
+    functional = FUNCTIONALS.get(str(method).lower())
     if functional is None:
         raise ValueError(
             f"Unknown method {method!r}. Choose one of: {', '.join(FUNCTIONALS)}. For the term of a VV10 functional "
             'such as wB97M-V, give kernel="vv10" with the b and c of that functional.'
-        )
-    if b is None and str(kernel).lower() == "rvv10" != functional.kernel:
-        warnings.warn(
-            f'kernel="rvv10" without b takes b = {functional.b}, but the rVV10 functional, as in Quantum ESPRESSO, has '
-            f'b = {FUNCTIONALS["rvv10"].b}. Give method="rvv10" for that functional, or give b.',
-            stacklevel=3,
         )
     return (
         functional.kernel if kernel is None else kernel,

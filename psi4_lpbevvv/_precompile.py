@@ -3,7 +3,7 @@
 import os
 import subprocess
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -17,6 +17,7 @@ from ._grid.molecular import AtomicGrid, Frame, MolecularGrid
 from ._nonlocal.arrays import nonlocal_correlation
 from ._nonlocal.evaluation import Dispersion
 from ._nonlocal.fitted_density import CoulombFit
+from ._nonlocal.loose_electrons import Tails
 from ._nonlocal.model.fields import LocalFields
 from ._nonlocal.model.parameters import Parameters
 from ._nonlocal.periodic import periodic_correlation
@@ -34,7 +35,7 @@ from ._semilocal.integral import EXACT, SemilocalIntegral
 from ._semilocal.kernel import Limits, SemilocalKernel
 from ._support.cache_folders import folders
 from ._support.stopwatch import Stopwatch
-from ._support.threads import ThreadPool
+from ._support.threads import ThreadPool, available_cores, unbind
 
 _CENTRES = np.array([[0.0, 0.0, 0.0], [0.3, 0.5, 2.0]])
 _BASIS = Basis(_CENTRES, [[Shell.primitive(0, 20.0), Shell.primitive(0, 0.5), Shell.primitive(1, 0.8)]] * 2)
@@ -47,12 +48,13 @@ _FUNCTIONAL = SemilocalFunctional(META_GGA, 1, lambda _points: lambda _variables
 
 class _ToyHost:
     names_fitting_basis = False
+    atomic_numbers: Sequence[int] = (3, 3)
 
-    def quadrature(self, fitted: bool, thin: bool) -> Quadrature:
+    def quadrature(self, fitted: bool, thin: bool, tails: Tails) -> Quadrature:
         grid = MolecularGrid(Frame(_CENTRES, np.ones(2), np.eye(3)), [_CLOUD] * 2, ThreadPool(1), np.inf)
         return Quadrature(grid.grid, grid.nuclear_forces, False, "toy", grid.nominal_size)
 
-    def fitting_basis(self) -> Basis:
+    def fitting_basis(self, tails: Tails) -> Basis:
         return _BASIS
 
 
@@ -85,7 +87,7 @@ def steps() -> dict[str, Callable[[], None]]:
 
 def on_all_cores(names: Iterable[str]) -> None:
     """Fill the cache from other processes, since Numba compiles on one thread. What they miss is compiled on use."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(available_cores())
     program = f"import sys; from {__name__} import steps; steps()[sys.argv[1]]()"
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
 
@@ -93,7 +95,7 @@ def on_all_cores(names: Iterable[str]) -> None:
         subprocess.run([sys.executable, "-c", program, name], env=environment, capture_output=True, check=False)
 
     if cores > 1 and sys.executable and (folder := folders().writable):
-        with folder.in_turn(_LONGEST_WAIT), ThreadPoolExecutor(cores) as processes:
+        with folder.in_turn(_LONGEST_WAIT), ThreadPoolExecutor(cores, initializer=unbind) as processes:
             processes.map(run, names)
 
 
@@ -126,7 +128,7 @@ def _multilevel_sum() -> None:
 
 
 def _fitted_sum() -> None:
-    parameters, quadrature = Parameters("vvv"), _ToyHost().quadrature(True, False)
+    parameters, quadrature = Parameters("vvv"), _ToyHost().quadrature(True, False, {})
     assert quadrature.motion is not None
     quadrature.motion((grid := quadrature.grid).points, grid.weights)
     _sum(parameters, FittedSum(parameters.beta, _BASIS, grid, ThreadPool(1)), grid)

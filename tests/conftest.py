@@ -15,6 +15,5 @@ def pytest_addoption(parser):
 def pytest_collection_modifyitems(config, items):
     wanted = {name for name in OPTIONAL if config.getoption(name)} | ({"long"} if config.getoption("slow") else set())
     left_out = {item for item in items if any(map(item.get_closest_marker, OPTIONAL.keys() - wanted))}
-    left_out |= {item for item in items if any(mark.args[0] for mark in item.iter_markers("needless_if"))}
     config.hook.pytest_deselected(items=list(left_out))  # So a skip always means that something is missing.
     items[:] = [item for item in items if item not in left_out]

@@ -13,6 +13,9 @@ import psi4_lpbevvv  # noqa: F401  Registers the methods.
 WATER = "O 0 0 0.1173\nH 0 0.7572 -0.4692\nH 0 -0.7572 -0.4692"
 AMIDOGEN = "0 2\nN 0 0 0.142\nH 0 0.802 -0.497\nH 0 -0.802 -0.497"
 HYDROGEN = "H 0 0 0\nH 0 0 0.74"
+CYCLOPENTADIENE_SHIFT = """C 0 0.745 0.93\nC 0 -0.745 0.93\nC 0 -1.15 -0.41\nC 0 0 -1.22\nC 0 1.15 -0.41\nH 1.03 0 1.15
+H -0.13 1.35 1.82\nH -0.13 -1.35 1.82\nH 0.03 -2.18 -0.755\nH 0.03 0 -2.31\nH 0.03 2.18 -0.755"""
+"""Near the transition state of a hydrogen shift."""
 PSI4_COMMAND = Path(sys.executable).parent / "psi4"
 
 # Enough where the semilocal part is the same on both sides of a comparison.
@@ -65,13 +68,8 @@ def nonlocal_energy(method, geometry, **options):
 
 
 def with_point_charges():
-    """Set up a charge on the z axis, and return the arguments that this Psi4 needs for it."""
-    if not hasattr(psi4, "QMMM") or hasattr(psi4, "QMMMbohr"):
-        return {"external_potentials": [[0.5, [0.0, 0.0, 5.0]]]}
-    field = psi4.QMMM()
-    field.extern.addCharge(0.5, 0.0, 0.0, 2.6)
-    psi4.core.set_global_option_python("EXTERN", field.extern)
-    return {}
+    """The arguments for a charge on the z axis."""
+    return {"external_potentials": [[0.5, [0.0, 0.0, 5.0]]]}
 
 
 def displaced(geometry, move):

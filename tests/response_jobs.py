@@ -4,16 +4,13 @@ from itertools import cycle
 
 import numpy as np
 import psi4
-import pytest
 from psi4 import core
 from psi4.driver.procrouting.response import scf_response
 
 from psi4_jobs import prepare
-from psi4_lpbevvv._psi4 import old_psi4
 
 C1 = "\nsymmetry c1\nno_com\nno_reorient"
 DIRECTION = np.array([2.0, -1.0, 2.0]) / 3.0
-modern = pytest.mark.skipif(not old_psi4.has_modern_response(), reason="needs Psi4 1.9 or later")
 
 
 def dipole_integrals(state):

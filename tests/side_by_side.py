@@ -62,11 +62,6 @@ class Job:
         return psi4.geometry("\n".join([self.charge_and_spin, *lines, partner, self.symmetry, "no_com\nno_reorient"]))
 
 
-def _if_known(options, **more):
-    known = all(psi4.core.option_exists_in_module("SCF", name.upper()) for name in options)
-    return Setting(options, available=known, **more)
-
-
 def _with_pcm():
     psi4.pcm_helper(
         "Units = Angstrom\nMedium {\nSolverType = CPCM\nSolvent = Water\n}\n"
@@ -106,7 +101,7 @@ _FACTORS = {
     "scf_type": {
         **{kind: Setting({"scf_type": kind}) for kind in ("pk", "direct", "out_of_core", "mem_df", "disk_df")},
         "cd": Setting({"scf_type": "cd", "cholesky_tolerance": 1e-8}, analytic=False),
-        "cosx": _if_known({"scf_type": "dfdirj+cosx", "cosx_maxiter_final": -1}, analytic=False),
+        "cosx": Setting({"scf_type": "dfdirj+cosx", "cosx_maxiter_final": -1}, analytic=False),
     },
     "guess": {
         **{f"{kind} guess": Setting({"guess": kind}) for kind in ("core", "gwh", "huckel", "read")},
@@ -116,8 +111,8 @@ _FACTORS = {
         "damping": Setting({"damping_percentage": 20.0}),
         "SOSCF": Setting({"soscf": True}),
         "late DIIS": Setting({"diis_start": 3, "diis_rms_error": False}),
-        "level shift": _if_known({"level_shift": 0.3}),
-        "incremental Fock": _if_known({"incfock": True}),
+        "level shift": Setting({"level_shift": 0.3}),
+        "incremental Fock": Setting({"incfock": True}),
         "stability": Setting({"stability_analysis": "check"}),
     },
     "occupations": {
@@ -150,7 +145,7 @@ _FACTORS = {
         "SG0": Setting({"dft_grid_name": "sg0"}, analytic=False),
         "SG1": Setting({"dft_grid_name": "sg1"}, analytic=False),
         "pruned": Setting({"dft_pruning_scheme": "p_slater", "dft_basis_tolerance": 1e-9}, analytic=False),
-        "robust pruning": _if_known({"dft_pruning_scheme": "robust", "dft_weights_tolerance": 1e-14}),
+        "robust pruning": Setting({"dft_pruning_scheme": "robust", "dft_weights_tolerance": 1e-14}),
         "density cutoff": Setting({"dft_vv10_rho_cutoff": 1e-3}, analytic=False),
         "post-SCF": Setting({"dft_vv10_postscf": True, "d_convergence": 1e-9}, analytic=False),
     },
@@ -285,7 +280,7 @@ def _run(case, suffix, effort):
     if job.driver == "path":
         return {"energies": [*(_optimiser_steps if suffix else _typed_steps)(job, name, arguments)]}
     if job.driver == "counterpoise":
-        # Some versions leave NAME's ghosts their ECPs. test_like_psi4.py checks this remedy against an edited basis.
+        # Psi4 leaves NAME's ghosts their ECPs. test_like_psi4.py checks this remedy against an edited basis.
         with nullcontext() if suffix else ghosts.without_ecps():
             return {"energy": psi4.energy(name, bsse_type="cp", return_total_data=False, **arguments)}
     if has_analytic_derivative(case) and not suffix:

@@ -73,16 +73,16 @@ class TensorLayout:
 
     def fits_into(self, memory: float, threads: int) -> bool:
         """Hold as many blocks as fit into some bytes. The others go to disk, and each thread reads one at a time."""
-        self.held, working = self._blocks, self._working_bytes(threads, buffer=0)
+        self.held, working = self._blocks, self.working_bytes(threads)
         if working + self.tensor_bytes > memory:
-            working = self._working_bytes(threads, buffer=self._block_bytes)
+            working = self.working_bytes(threads, buffer=self._block_bytes)
             self.held = int(max(memory - working, 0) // self._block_bytes)
         for_metric = _DOUBLE * _METRICS_TO_DIAGONALISE * self.fitting.size**2
         self.bytes_needed = max(working + self.held * self._block_bytes, for_metric)
         self.bytes_on_disk = (self._blocks - self.held) * self._block_bytes
         return self.bytes_needed <= memory
 
-    def _working_bytes(self, threads: int, buffer: int) -> int:
+    def working_bytes(self, threads: int, buffer: int = 0) -> int:
         """The memory beside the held blocks, if each thread has a `buffer` of so many bytes to read into."""
         size, fitting, tensors = self.basis.size, self.fitting.size, len(self.exchange.operators)
         always = _DOUBLE * (_METRICS_KEPT * fitting**2 + _NUMBERS_PER_ROW * self.pairs.rows)

@@ -43,7 +43,7 @@ _COARSE_ZONES = ((0.12, 14), (0.3, 26), (0.6, 50), (5.0, 110), (np.inf, 50))
 def pruned_grid(number: int, sphere: Sphere, fitted: bool, tail: float = 0.0) -> AtomicGrid:
     """The grid of the element with this atomic number, for a sum over a fit or over the points themselves.
 
-    `tail` is the radius of a very diffuse anion's.
+    `tail` is the radius of a loosely bound electron's.
     """
     row = period(number)
     count, scale, zones = _RADIAL_POINTS[row], _RADIAL_SCALE[row], np.array(_ZONES if fitted else _UNFITTED_ZONES)
@@ -55,7 +55,7 @@ def pruned_grid(number: int, sphere: Sphere, fitted: bool, tail: float = 0.0) ->
         count, scale = count + _RADIAL_POINTS_OF_A_TAIL, max(scale, tail / _TAIL_IN_SCALES)
         radii = np.unique([*zones[:, 0], *np.linspace(_START_OF_A_TAIL, tail, 8)])
         usual = zones[np.searchsorted(zones[:, 0], radii), 1]
-        needed = [points_needed(min(radius, tail)) * (radius > _START_OF_A_TAIL) for radius in radii]
+        needed = [points_needed(min(radius, tail)) if radius > _START_OF_A_TAIL else 0 for radius in radii]
         zones = np.column_stack([radii, np.maximum(usual, needed)])
     return _in_zones(count, scale, zones, sphere, _CELL_SIZE[row])
 

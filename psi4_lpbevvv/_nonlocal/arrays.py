@@ -54,11 +54,12 @@ def nonlocal_correlation(
     points        (n, 3), in bohr
     weights       (n,)
     rho, sigma    (n,): the total density, and the square of its gradient
-    method        the functional whose kernel, b and C are taken: "lpbevvv", which is
-                  the default, "lpbevv", "rvv10", "pbe-rvv10l", "scan-rvv10" or
-                  "r2scan-rvv10". The semilocal part is left to the caller
+    method        the functional whose kernel, b and C are taken: "lpbevvv", "lpbevv",
+                  "rvv10", "pbe-rvv10l", "scan-rvv10" or "r2scan-rvv10". The default is
+                  "lpbevvv", or "rvv10" for that kernel. The semilocal part is left to
+                  the caller
     kernel        "vvv", "vvv_raw", "equal_omega", "rvv10" or "vv10"; by default the
-                  method's. It does not change b, so "rvv10" without b gives a warning
+                  method's
     algorithm     "fmm" or "direct"; by default the faster one for these points
     b, c          VV10's b and C; by default the method's
     beta, alpha   β and α of the separable kernels

@@ -37,6 +37,7 @@ def real_array(name: str, value: ArrayLike) -> Floats:
         raise ValueError(
             f"{name} reaches {max(-low, high):.3g}, and the limit is {_LIMITS[name]:g}. Is it in atomic units?"
         )
-    if name in ("rho", "sigma") and low < _MOST_NEGATIVE * max(1.0, high * 1e-2 * (name == "rho")):
+    lowest = {"rho": _MOST_NEGATIVE * max(1.0, 1e-2 * high), "sigma": _MOST_NEGATIVE}.get(name, -np.inf)
+    if low < lowest:
         raise ValueError(f"{name} cannot be negative, and it goes down to {low:.3g}.")
     return array if array.flags.writeable else array.copy()  # A read-only array would compile everything again.

@@ -9,6 +9,7 @@ import numpy as np
 from .._support.arrays import Floats
 from .._support.jit import compiled
 from .._support.threads import ThreadPool
+from .loose_electrons import Flatness, flatness
 from .model.fields import LocalFields
 from .model.kernels import c6_coefficient
 from .model.parameters import Parameters
@@ -40,6 +41,9 @@ class Dispersion(Generic[Sum]):
         """The derivative of E6 in the weights of some points."""
         fields, potentials = self._local.values[self._weighted, part], self._potentials[self._weighted, part]
         return np.einsum("ip,ip->p", fields, potentials)  # type: ignore[no-any-return]
+
+    def flatness(self, weights: Floats) -> Flatness:
+        return flatness(self._local.rho, self._local.sigma, weights, self._local.values, self._potentials)
 
     def response(self: "Dispersion[Summation]", changes: Floats) -> Floats:
         """The changes in v_ρ and v_σ for a batch of changes in ρ and σ, both (trial, 2, point)."""

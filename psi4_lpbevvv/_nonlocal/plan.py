@@ -1,10 +1,11 @@
 """The choice of algorithm for a molecule, and its memory. Every host asks here.
 
-The choice rests on the atoms, the bases, the options and the memory, and never on the geometry or the density. So
-it is the same at each step of an optimisation and at each displacement of a frequency.
+The choice rests on the atoms, the bases, the options and the memory, and never on the geometry. So it is the same at
+each step of an optimisation and at each displacement of a frequency. The density matters in one way: a separable kernel
+gets a richer grid and fit while there is a loosely bound electron.
 """
 
-import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple, Protocol
 
@@ -20,12 +21,13 @@ from .._support.memory import MIB
 from .._support.stopwatch import Stopwatch
 from .._support.threads import ThreadPool
 from .fitted_density import CoulombFit, FittedOnGrid
+from .loose_electrons import Tails, has_loose_electron, require_no_collapse, tails_of
 from .model.parameters import Parameters
 from .summation import fitting, multilevel, obstacle_to_mesh
 from .summation.direct import direct_sum
 from .summation.interface import Summation
 from .summation.multilevel.layout import MeshLayout
-from .term import ACCURACY, NonlocalTerm, Quadrature, Sampling
+from .term import ACCURACY, Build, NonlocalTerm, Quadrature, Sampling
 
 LARGEST_FIT = 30
 """In atoms. Beyond it, fmm catches up with df, whose cost grows faster."""
@@ -33,6 +35,7 @@ _LARGEST_DIRECT = 30_000  # In points, for a kernel that is not separable.
 _DOUBLES_PER_POINT, _DOUBLES_PER_TRIAL, _DOUBLES_FOR_RESPONSE = 34, 20, 16
 _MATRICES = 7  # Of the size of the density matrix, those that a host's adapter holds included.
 _MOST_TRIALS = 8
+_SPARE_FOR_TAILS = 0.25  # Of the memory. They are seldom needed, so none is reserved, and the host leaves so much over.
 _EDGE = 3e-4  # A molecule's density falls below the usual cut-off about where its functions fall below this.
 
 
@@ -49,11 +52,12 @@ class Host(Protocol):
     """What a plan needs of the host program. To name an auxiliary basis is to ask for df, where that can be had."""
 
     names_fitting_basis: bool
+    atomic_numbers: Sequence[int]
 
-    def quadrature(self, fitted: bool, thin: bool) -> Quadrature:
+    def quadrature(self, fitted: bool, thin: bool, tails: Tails) -> Quadrature:
         """The grid for a sum over a fit or over the points. With `thin`, the host's own is thinned in the cores."""
 
-    def fitting_basis(self) -> Basis:
+    def fitting_basis(self, tails: Tails) -> Basis:
         """The auxiliary basis, or a ValueError if it lacks an element."""
 
 
@@ -69,18 +73,43 @@ class Plan:
     """How a term will be computed within `memory` bytes. It holds only the small parts."""
 
     def __init__(self, request: Request, basis: Basis, host: Host, memory: float, pool: ThreadPool) -> None:
-        self._request, self._basis, self._memory, self._pool = request, basis, memory, pool
-        self._reasons: list[str] = []
-        self.fitting_basis: Basis | None = None
-        self._layout: MeshLayout | None = None
-        if not self._took_fit(host):
-            self._take_points(host)
-        if warning := self.quadrature.warning:
-            self._reasons.append(warning)
-            warnings.warn(f"psi4_lpbevvv: {warning}", stacklevel=2)
-        self.keep_within(memory)
-        if self.bytes_needed > memory:
-            raise ShortOfMemoryError(self.algorithm, self.bytes_needed)
+        self._request, self._basis, self._host, self._pool = request, basis, host, pool
+        self._spare = _SPARE_FOR_TAILS * memory
+        self._symmetry: Floats | None = None
+        self._usual_memory = memory, memory  # What the usual choice was made for, and what it was then given.
+        self._possible_tails = tails_of(basis, host.atomic_numbers) if request.parameters.separable else {}
+        self._choose({}, memory)
+
+    def adapts_to(self, rho: Floats, sigma: Floats) -> bool:
+        """Take the richer grid and fit, or the usual ones again, if a density calls for it. Say whether it did."""
+        if not self._possible_tails:
+            return False
+        counts = [number in self._possible_tails for number in self._host.atomic_numbers]
+        was_loose = bool(self._tails)
+        if has_loose_electron(rho, sigma, self.quadrature.grid, self._basis.centres, counts, was_loose) == was_loose:
+            return False
+        if was_loose:
+            memory, allowed = self._usual_memory
+            self._choose({}, memory)
+            self.keep_within(allowed)
+            return True
+        self._usual_memory = self._memory, self.bytes_needed
+        try:
+            self._choose(self._possible_tails, self.bytes_needed + self._spare)
+        except ShortOfMemoryError as error:
+            self._choose({}, self._usual_memory[0])
+            raise MemoryError(
+                f"psi4_lpbevvv: a loosely bound electron needs a finer nonlocal grid, of {error.bytes_needed / MIB:.0f}"
+                " MiB. Give the job eight times that memory, or use lpbevv."
+            ) from None
+        return True
+
+    def require_sound(self, build: Build, is_self_consistent: bool) -> None:
+        """Refuse the term's last build, at the end of an SCF, unless it is the functional's value."""
+        if is_self_consistent:
+            require_no_collapse(build.flatness, len(self._basis.atoms))
+        if self.quadrature.fault:
+            raise ValueError(self.quadrature.fault)
 
     def keep_within(self, memory: float) -> None:
         """Size the meshes and the batches for some bytes, or as near to them as the algorithm can come."""
@@ -104,8 +133,16 @@ class Plan:
             notes.append(f"fmm may work in batches. It would be fastest with {self._missing_bytes / MIB:.0f} MiB more.")
         return notes
 
+    @property
+    def has_tails(self) -> bool:
+        return bool(self._tails)
+
     def term(self, pool: ThreadPool, stopwatch: Stopwatch, symmetry: Floats | None = None) -> NonlocalTerm:
         """Build the large parts. `symmetry` has the operations of the host's point group, if it uses one."""
+        self._symmetry = symmetry
+        return NonlocalTerm(self._request.parameters, *self.made(pool), pool, stopwatch, self._trials, adapter=self)
+
+    def made(self, pool: ThreadPool) -> tuple[Sampling, Summation]:
         (parameters, _, tolerance, fit), grid = self._request, self.quadrature.grid
         summation: Summation
         if self.fitting_basis:
@@ -113,15 +150,23 @@ class Plan:
         elif self.algorithm == "fmm":
             summation = multilevel.MultilevelSum(parameters, grid.points, tolerance, pool, self._mesh_memory)
         else:
-            summation = direct_sum(
-                parameters, grid.points, pool, None if symmetry is None else images_within(grid, symmetry)
-            )
+            images = None if self._symmetry is None else images_within(grid, self._symmetry)
+            summation = direct_sum(parameters, grid.points, pool, images)
         if fit:  # It does not conserve the number of electrons, so the compensation term takes that from tr(DS).
             quadrature = replace(self.quadrature, counts_electrons=False)
-            sampling = Sampling(self._basis, quadrature, FittedOnGrid(fit, grid, pool))
-        else:
-            sampling = Sampling(self._basis, self.quadrature, BasisQuadrature(self._basis, grid, ACCURACY, pool))
-        return NonlocalTerm(parameters, sampling, summation, pool, stopwatch, self._trials)
+            return Sampling(self._basis, quadrature, FittedOnGrid(fit, grid, pool)), summation
+        return Sampling(self._basis, self.quadrature, BasisQuadrature(self._basis, grid, ACCURACY, pool)), summation
+
+    def _choose(self, tails: Tails, memory: float) -> None:
+        self._tails, self._memory = tails, memory
+        self._reasons: list[str] = []
+        self.fitting_basis: Basis | None = None
+        self._layout: MeshLayout | None = None
+        if not self._took_fit(self._host):
+            self._take_points(self._host)
+        self.keep_within(memory)
+        if self.bytes_needed > memory:
+            raise ShortOfMemoryError(self.algorithm, self.bytes_needed)
 
     def _took_fit(self, host: Host) -> bool:
         parameters, asked, *_ = self._request
@@ -132,13 +177,13 @@ class Plan:
             self._reasons.append(f"Taking fmm, which is faster than df beyond {LARGEST_FIT} atoms.")
             return False
         try:
-            basis = host.fitting_basis()
+            basis = host.fitting_basis(self._tails)
         except ValueError:
             if asked:
                 raise
             self._reasons.append("Taking fmm, because the auxiliary basis of df lacks one of the elements.")
             return False
-        self.quadrature = host.quadrature(fitted=True, thin=False)
+        self.quadrature = host.quadrature(fitted=True, thin=False, tails=self._tails)
         self._fixed_bytes = self._base_bytes(self.quadrature.nominal_size, self._basis.size)
         self._fixed_bytes += fitting.bytes_needed(basis, self._pool.size)
         if not asked and self._fixed_bytes > self._memory:
@@ -154,7 +199,7 @@ class Plan:
             self._reasons.append(f"Summing every pair of points, because {obstacle}.")
         every_point = asked == "direct" or bool(obstacle)
         thin = not (every_point or parameters.separable) and has_separate_cores(self._basis.centres)
-        self.quadrature = quadrature = host.quadrature(fitted=False, thin=thin)
+        self.quadrature = quadrature = host.quadrature(fitted=False, thin=thin, tails=self._tails)
         few_points = not (asked or parameters.separable) and quadrature.nominal_size <= _LARGEST_DIRECT
         self.algorithm = "direct" if every_point or few_points else "fmm"
         most_functions = BasisQuadrature(self._basis, quadrature.grid, ACCURACY, self._pool).most_functions

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from .._support.threads import ThreadPool, serial_blas
 from . import two_centre
 from .evaluation import Dispersion
 from .fitted_density import FittedOnGrid
+from .loose_electrons import Flatness
 from .model.fields import LocalFields
 from .model.parameters import Parameters
 from .summation.interface import Summation
@@ -31,7 +32,7 @@ class Quadrature:
     `motion` turns derivatives in the points and in the logarithms of the weights into a nuclear gradient; without
     it the grid is held fixed. With `counts_electrons` the compensation term is integrated on the grid, as Psi4
     does. Otherwise it is exact, tr(DS), which lets a coarser grid do. The `nominal_size` bounds the number of
-    points at any geometry.
+    points at any geometry. `fault` says why the grid will not do for the tails that it was asked for, if it will not.
     """
 
     grid: Grid
@@ -39,7 +40,7 @@ class Quadrature:
     counts_electrons: bool
     description: str
     nominal_size: int
-    warning: str = ""
+    fault: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,7 @@ class Build:
     e6: float
     c6: float
     fock: Floats
+    flatness: Flatness
 
 
 class Sampling(NamedTuple):
@@ -58,6 +60,16 @@ class Sampling(NamedTuple):
     basis: Basis
     quadrature: Quadrature
     orbitals: BasisQuadrature | FittedOnGrid
+
+
+class Adapter(Protocol):
+    """The choice of a term's grid and summation, where that follows the density."""
+
+    def adapts_to(self, rho: Floats, sigma: Floats) -> bool:
+        """Choose again if a density on the present grid calls for it, and say whether it did."""
+
+    def made(self, pool: ThreadPool) -> tuple[Sampling, Summation]:
+        """The large arrays of the present choice."""
 
 
 class _Evaluation(NamedTuple):
@@ -80,15 +92,19 @@ class NonlocalTerm:
         pool: ThreadPool,
         stopwatch: Stopwatch,
         trials_at_once: int = 8,
+        adapter: Adapter | None = None,
     ) -> None:
-        self.parameters, self.summation = parameters, summation
-        self._basis, self.quadrature, self._orbitals = sampling
+        self.parameters, self._adapter = parameters, adapter
         self._pool, self._stopwatch, self._trials_at_once = pool, stopwatch, trials_at_once
-        self._weights = self.quadrature.grid.weights
+        self._use(sampling, summation)
         self._last: _Evaluation | None = None
         self._last_build: Build | None = None
-        self._compensation_on_grid = parameters.compensation if self.quadrature.counts_electrons else 0.0
         self.overlap = two_centre.overlap(self._basis, pool)
+
+    def _use(self, sampling: Sampling, summation: Summation) -> None:
+        self._basis, self.quadrature, self._orbitals = sampling
+        self.summation, self._weights = summation, self.quadrature.grid.weights
+        self._compensation_on_grid = self.parameters.compensation if self.quadrature.counts_electrons else 0.0
 
     @serial_blas()
     def build(self, matrix: Floats) -> Build:
@@ -102,7 +118,9 @@ class NonlocalTerm:
             else:
                 electrons = matrices.inner_product(matrix, self.overlap, self._pool)
                 matrices.add_multiple(fock, self.parameters.compensation, self.overlap, self._pool)
-        self._last_build = Build(result.e6 + self.parameters.compensation * electrons, result.e6, result.c6, fock)
+        energy = result.e6 + self.parameters.compensation * electrons
+        flatness = result.flatness(self._weights) if self.parameters.separable else Flatness()
+        self._last_build = Build(energy, result.e6, result.c6, fock, flatness)
         return self._last_build
 
     @serial_blas()
@@ -172,15 +190,27 @@ class NonlocalTerm:
         if self._last is not None and matrices.are_equal(matrix, self._last.matrix, self._pool):
             return self._last
         self._last = self._last_build = None  # Its memory is needed.
-        with self._stopwatch.stage("density"):
-            matrix = matrices.copied(matrix, self._pool)
-            density, sigma = self._orbitals.densities(matrix[None], of_orbitals=True)[0], np.empty_like(self._weights)
-            self._in_pieces(lambda part: np.einsum("ip,ip->p", density[1:, part], density[1:, part], out=sigma[part]))
+        matrix = matrices.copied(matrix, self._pool)
+        density, sigma = self._on_grid(matrix)
+        with self._stopwatch.stage("set-up"):
+            has_adapted = self._adapter is not None and self._adapter.adapts_to(density[0], sigma)
+            if self._adapter and has_adapted:
+                del self.summation, self._orbitals  # Their memory is needed.
+                self._use(*self._adapter.made(self._pool))
+        if has_adapted:
+            density, sigma = self._on_grid(matrix)
         with self._stopwatch.stage("summation"):
             local = LocalFields(self.parameters, density[0], sigma, self._pool)
             result = Dispersion(self.parameters, self.summation, self._weights, local, self._pool)
         self._last = _Evaluation(matrix, density, result)
         return self._last
+
+    def _on_grid(self, matrix: Floats) -> tuple[Floats, Floats]:
+        """ρ and ∇ρ, (4, point), and σ."""
+        with self._stopwatch.stage("density"):
+            density, sigma = self._orbitals.densities(matrix[None], of_orbitals=True)[0], np.empty_like(self._weights)
+            self._in_pieces(lambda part: np.einsum("ip,ip->p", density[1:, part], density[1:, part], out=sigma[part]))
+        return density, sigma
 
     def _potential(self, density: Floats, result: Dispersion) -> Floats:
         out = np.empty_like(density)

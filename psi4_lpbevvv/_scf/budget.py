@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from .._grid.quadrature import Accuracy
 from .._support.memory import MIB
 from .part import Part
 
@@ -10,10 +11,18 @@ OF_PARTS = 0.75
 """The most that the parts take. The host's SCF can work from disk, and needs the rest."""
 _OF_INTEGRALS_AT_LEAST = 0.65  # Of the memory that the host's SCF is shown: a little less than it gives to them.
 _LEFT_BEHIND = 0.25  # Of the parts' memory, once it is released: the grid, BLAS's buffers and gaps in the heap.
+_OF_THREADS, _MOST_FUNCTIONS_ON_A_BLOCK = 0.35, 2000
 # These are shares of the memory that the parts leave.
 _OF_INTEGRALS, _OF_RESPONSE = 0.75, 0.2
 _OF_EXPECTED_STATES, _OF_STATES = 0.5, 0.65  # The margin spares a job its refusal after the SCF.
 _OF_SOLVER, _OF_BATCHES, _OF_KERNELS = 0.5, 0.25, 0.25  # Of the response's memory.
+
+
+def most_threads(functions: int, spins: int, memory: float) -> int:
+    """So many that their own arrays, on the semilocal and the nonlocal grid, leave most of the memory to the rest."""
+    batches = Accuracy(0.0, 0.0).bytes_needed(min(functions, _MOST_FUNCTIONS_ON_A_BLOCK), functions, threads=1)
+    fock_matrices = 8 * (spins + 1) * functions**2
+    return max(int(_OF_THREADS * memory / (2 * batches + fock_matrices)), 2)
 
 
 class _OfPyscf(NamedTuple):

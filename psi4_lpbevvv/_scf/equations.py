@@ -6,7 +6,7 @@ import numpy as np
 
 from .._support.arrays import Floats
 from . import subspace
-from .hessian import OrbitalHessian
+from .orbital_hessian import OrbitalHessian
 from .problems import LinearEquations
 
 _LEAST_NORM = 1e-7  # Psi4's floor, for a right-hand side that is only noise.

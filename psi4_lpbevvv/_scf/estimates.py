@@ -64,7 +64,9 @@ class Estimates(Generic[Build]):
     def estimate(self, matrix: Floats) -> Build:
         """The cheap value at the SCF's next density matrix."""
         correction = self._correction
-        if self._coarse is None and (correction is None or self._overlap is None):
+        if self._coarse is None and self._overlap is None:
+            return self._corrected(matrix)
+        if self._coarse is None and correction is None:
             return self.exact(matrix)
         if correction is not None and np.array_equal(matrix, correction.matrix):
             return self.exact(matrix)
@@ -94,7 +96,7 @@ class Estimates(Generic[Build]):
         return True
 
     def step(self, matrix: Floats, error: Callable[[Floats], float], size: Size) -> Build:
-        """Both of those, for an SCF with no other such part.
+        """Estimate, and refine as far as the SCF's error calls for. This serves an SCF that has only one part.
 
         `error` is the SCF's with some Fock matrix of this part, or zero if the SCF would stop with that.
         """
@@ -122,14 +124,14 @@ class Estimates(Generic[Build]):
         return exact
 
     def _change(self, size: Size) -> float:
-        """Since the last exact build: that of the coarse Fock matrix, or without one that of the density matrix."""
+        """The change since the last exact build: in the coarse Fock matrix, or without one in the density matrix."""
         assert self._correction is not None
         if self._coarse:
             return size(self.latest.fock - self._exact.fock)
         return self._norm(self.matrix - self._correction.matrix)
 
     def _norm(self, matrix: Floats) -> float:
-        """In an orthonormal basis. In a nearly dependent one, large elements may stand for hardly any density."""
+        """√tr (DS)². In a nearly dependent basis, large elements of D may stand for hardly any density."""
         assert self._overlap is not None
         mixed = matrix @ self._overlap
         return float(np.sqrt(abs(np.vdot(mixed, mixed.swapaxes(-1, -2)))))

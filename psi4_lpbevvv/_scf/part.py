@@ -1,9 +1,10 @@
-"""The two interfaces of an SCF: a part that is added to the host's Fock matrix, and a source of Coulomb and exchange.
+"""What an SCF asks of each contribution to its Fock matrix, and of a *part*, which is one that the host lacks.
 
 Density matrices are (spin, function, function): the total one for a closed shell, or those of both spins.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 from .._gaussians.shells import Basis
@@ -29,12 +30,13 @@ class Job(Host, Protocol):
     memory: float
     """The most that the parts may take together."""
     functionals: dict[int, SemilocalFunctional]
-    """All of the semilocal part, for one spin and for two. Hartree-Fock has none."""
+    """The whole semilocal functional, for one spin and for two. Hartree-Fock has none."""
     kernel_cutoff: float
     """The density below which the semilocal kernel is dropped."""
     layout: Layout | None
     """The host's semilocal grid, while we integrate on it. Otherwise `reason_for_host` says why the host does."""
     reason_for_host: str
+    host_name: str
     coarse_layout: Layout
     symmetry: Floats
 
@@ -64,6 +66,13 @@ class Response(NamedTuple):
     rough: Applied | None = None
 
 
+class Change(NamedTuple):
+    """The kind of change that a response is to: a closed shell's may be a triplet, and an excitation's is sudden."""
+
+    is_singlet: bool
+    is_sudden: bool
+
+
 class Report(NamedTuple):
     """A part's lines in the output, and its variables."""
 
@@ -73,20 +82,28 @@ class Report(NamedTuple):
     variables: dict[str, float]
 
 
-class Part:
-    """A term of the energy that we compute. A subclass has at least a `name`, build() and gradient().
+class Electrons(NamedTuple):
+    """The density matrices of one SCF step, and the occupied orbitals of each spin, (function, orbital)."""
 
-    A *build* has an `energy`, and as `fock` its derivative in what argument() gives.
-    """
+    matrices: Floats
+    orbitals: Sequence[Floats] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Build:
+    """An energy, and as `fock` its derivative in the density matrices: one matrix for all spins, or one for each."""
+
+    energy: float
+    fock: Floats
+
+
+class Contribution:
+    """A share of the energy and of the Fock matrix: a `Part`, or the `Source` of Coulomb and exchange."""
 
     name: str
-    energy_name = "XC"
-    """Among which of the host's energies it counts: "XC" or "VV10"."""
+    energy_name: str
+    """The host's name for the energy that this one counts towards."""
     bytes_needed = 0
-
-    def __init__(self, job: Job) -> None:
-        """Whatever cannot be done is refused here, before the SCF. Large arrays wait until they are needed."""
-        self.job = job
 
     @property
     def is_in_fock(self) -> bool:
@@ -95,6 +112,38 @@ class Part:
     def keep_within(self, memory: float) -> None:
         """Set `bytes_needed` for the fastest way within some bytes, or for the leanest."""
 
+    def argument(self, electrons: Electrons) -> Any:
+        """What of the electrons the energy depends on."""
+        raise NotImplementedError
+
+    def build(self, argument: Any) -> Any:
+        """A `Build`, or a data class with its fields and more."""
+        raise NotImplementedError
+
+    def estimates(self) -> Estimates:
+        """For the cheap steps of one SCF. By default every step is exact."""
+        return Estimates(self.build)
+
+    def gradient(self, argument: Any) -> Floats | None:
+        """The derivative in the nuclei, (atom, 3), or None if the host has it.
+
+        It is taken at fixed density matrices, and only its totally symmetric part need be right.
+        """
+        raise NotImplementedError
+
+    def release(self) -> None:
+        """Free the large arrays. They are built again if they are needed."""
+
+
+class Part(Contribution):
+    """A term that we add to the host's energy. A subclass has at least a `name`, build(), response() and gradient()."""
+
+    energy_name = "XC"
+
+    def __init__(self, job: Job) -> None:
+        """Whatever cannot be done is refused here, before the SCF. Large arrays wait until they are needed."""
+        self.job = job
+
     def give_way(self, missing_bytes: float) -> None:
         """Even the leanest way does not fit. Leave the work to the host, if it can do it."""
 
@@ -102,43 +151,20 @@ class Part:
         """What the user should be told of the plan."""
         return []
 
-    def argument(self, matrices: Floats) -> Floats:
-        return matrices
+    def argument(self, electrons: Electrons) -> Floats:
+        return electrons.matrices
 
-    def build(self, argument: Floats) -> Any:
-        raise NotImplementedError
-
-    def estimates(self) -> Estimates:
-        """For the cheap steps of one SCF."""
-        return Estimates(self.build)
+    def watcher(self) -> Callable[[Any], None]:
+        """A function that sees the build of each step of one SCF, and raises a ValueError to stop it."""
+        return lambda _build: None
 
     def settle(self, built: Floats, final: Floats) -> None:
         """The SCF has gone one step, within its threshold, beyond the density matrices of its last build."""
 
-    def finish(self, matrices: Floats) -> Report:
-        """At the end of the SCF. A part may join the Fock matrix only now."""
+    def finish(self, electrons: Electrons, is_converged: bool) -> Report:
+        """At the end of the SCF. A part may join the Fock matrix only now, or refuse the result with a ValueError."""
         return Report([], {}, {}, {})
 
-    def response(self, matrices: Floats, occupied: Floats, singlet: bool, memory: float) -> Response | None:
-        """At some occupied orbitals, (function, spin, orbital). A closed shell's change may be a triplet."""
+    def response(self, matrices: Floats, occupied: Floats, change: Change, memory: float) -> Response | None:
+        """The part's share of the orbital Hessian, if it has one. `occupied` is (function, spin, orbital)."""
         raise NotImplementedError
-
-    def gradient(self, matrices: Floats) -> Floats | None:
-        """In the nuclei at fixed density matrices, (atom, 3). Only its totally symmetric part need be right."""
-        raise NotImplementedError
-
-    def release(self) -> None:
-        """Free the large arrays. They are built again if they are needed."""
-
-
-class Source(Protocol):
-    """Coulomb and exchange matrices, which take the place of the host's work instead of adding to it."""
-
-    has_exchange: bool
-    keeps_symmetry: bool
-
-    def matrices(self, occupied: Floats, changes: Floats) -> tuple[Floats, Floats]:
-        """J and the functional's share of K, both (trial, spin, function, function), of the densities ψ χᵀ.
-
-        `occupied` holds the ψ as (function, spin, orbital), and `changes` the χ as (function, trial, spin, orbital).
-        """

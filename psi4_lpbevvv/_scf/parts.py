@@ -1,5 +1,7 @@
 """The parts of a Fock matrix: the semilocal part, the exchange that a host lacks, and the nonlocal term."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._functionals import LAIKOV, SABATINI, VYDROV
@@ -7,6 +9,7 @@ from .._grid.blocks import Grid
 from .._grid.molecular import MolecularGrid
 from .._grid.quadrature import Accuracy
 from .._grid.symmetry import unique_points
+from .._nonlocal.loose_electrons import CollapseWatch
 from .._nonlocal.plan import Plan
 from .._nonlocal.term import Build, NonlocalTerm
 from .._semilocal import integral
@@ -16,7 +19,7 @@ from .._support.arrays import Floats
 from .._support.memory import MIB
 from .._support.threads import serial_blas
 from .estimates import Estimates
-from .part import Job, Part, Report, Response
+from .part import Change, Electrons, Job, Part, Report, Response
 
 _DOUBLES_FOR_THE_GRID = 7  # For each point: what a grid keeps, and what the gradient of its weights adds.
 _LEAST_SAVING = 2.5  # Cheap steps pay only if the coarse grid has this many times fewer points.
@@ -25,7 +28,7 @@ _KERNEL_CITATIONS = {"vvv": LAIKOV, "vvv_raw": LAIKOV, "equal_omega": LAIKOV, "r
 
 
 class SemilocalPart(Part):
-    """On the host's grid. With little memory it has no cheap steps, and keeps no potential."""
+    """The semilocal functional, on the host's grid. In little memory it has no cheap steps and keeps no potential."""
 
     name = "Semilocal"
     _grid: MolecularGrid | None = None
@@ -43,12 +46,12 @@ class SemilocalPart(Part):
         return bool(self.job.functionals) and not self.job.host_integrates()
 
     def keep_within(self, memory: float) -> None:
-        for self._is_lean in (False, True) if self.job.layout else ():  # noqa: B020
-            points = sum(layout.size for layout in self._layouts[: 1 + self._has_cheap_steps])
-            sizes = points, self.job.basis.size, self.job.spins, self.job.pool().size
-            self.bytes_needed = integral.bytes_needed(*sizes, not self._is_lean) + 8 * _DOUBLES_FOR_THE_GRID * points
-            if self.bytes_needed <= memory:
-                return
+        if not self.job.layout:
+            return
+        self._is_lean = False
+        if self._present_bytes() > memory:
+            self._is_lean = True
+        self.bytes_needed = self._present_bytes()
 
     def give_way(self, missing_bytes: float) -> None:
         if self.job.layout:
@@ -57,8 +60,10 @@ class SemilocalPart(Part):
 
     def notes(self) -> list[str]:
         if not self.job.layout:
-            return [f"Psi4 integrates the semilocal part, because {self.job.reason_for_host}."]
-        return ["The semilocal part takes no cheap steps, for lack of memory."] * self._is_lean
+            return [f"{self.job.host_name} integrates the semilocal part, because {self.job.reason_for_host}."]
+        if self._is_lean:
+            return ["The semilocal part takes no cheap steps, for lack of memory."]
+        return []
 
     def build(self, argument: Floats) -> SemilocalBuild:
         if self._integral is None:
@@ -74,11 +79,12 @@ class SemilocalPart(Part):
         coarse = self._on(grid, integral.COARSE, incremental=True)
         return Estimates(self.build, coarse=self.job.stopwatch.stage("semilocal, coarse")(coarse.build))
 
-    def finish(self, matrices: Floats) -> Report:
+    def finish(self, electrons: Electrons, is_converged: bool) -> Report:
         self._integral, layout = None, self.job.layout
-        return Report([], {"Semilocal Part": f"PLUGIN, {layout.description}" if layout else "PSI4"}, {}, {})
+        who = f"PLUGIN, {layout.description}" if layout else self.job.host_name.upper()
+        return Report([], {"Semilocal Part": who}, {}, {})
 
-    def response(self, matrices: Floats, occupied: Floats, singlet: bool, memory: float) -> Response | None:
+    def response(self, matrices: Floats, occupied: Floats, change: Change, memory: float) -> Response | None:
         job, pool = self.job, self.job.pool()
         if not job.functionals:
             return None
@@ -88,17 +94,17 @@ class SemilocalPart(Part):
         def kernel(grid: Grid, function_value: float) -> SemilocalKernel:
             limits = Limits(function_value, job.kernel_cutoff, 0.5 * memory)
             return SemilocalKernel(
-                job.basis, grid, occupied, job.functionals[job.spins if singlet else 2], limits, pool
+                job.basis, grid, occupied, job.functionals[job.spins if change.is_singlet else 2], limits, pool
             )
 
         exact = kernel(fine, _FUNCTION_VALUE).applied
         return Response(exact, exact if 2 * coarse.size > fine.size else kernel(coarse, _ROUGH_FUNCTION_VALUE).applied)
 
-    def gradient(self, matrices: Floats) -> Floats | None:
+    def gradient(self, argument: Floats) -> Floats | None:
         if not (self.job.layout and self.job.functionals):
             return None
         grid = self._ready_grid()
-        return self._on(grid.grid, integral.EXACT, incremental=False).gradient(matrices, grid.nuclear_forces)
+        return self._on(grid.grid, integral.EXACT, incremental=False).gradient(argument, grid.nuclear_forces)
 
     def release(self) -> None:
         self._grid = self._integral = None
@@ -106,6 +112,12 @@ class SemilocalPart(Part):
     @property
     def _has_cheap_steps(self) -> bool:
         return not self._is_lean and self._layouts[0].size > _LEAST_SAVING * self._layouts[1].size
+
+    def _present_bytes(self) -> int:
+        job, (fine, coarse) = self.job, self._layouts
+        points = fine.size + coarse.size if self._has_cheap_steps else fine.size
+        of_builds = integral.bytes_needed(points, job.basis.size, job.spins, job.pool().size, not self._is_lean)
+        return of_builds + 8 * _DOUBLES_FOR_THE_GRID * points
 
     def _on(self, grid: Grid, accuracy: Accuracy, incremental: bool) -> SemilocalIntegral:
         job = self.job
@@ -129,20 +141,19 @@ class MissingExchange(Part):
         return bool(self.job.missing_exchange) and self.job.host_integrates()
 
     def keep_within(self, memory: float) -> None:
-        job, is_ours = self.job, self.job.missing_exchange and not self.job.layout
-        self.bytes_needed = (
-            integral.bytes_needed(0, job.basis.size, job.spins, job.pool().size, False) if is_ours else 0
-        )
+        job, self.bytes_needed = self.job, 0
+        if job.missing_exchange and not job.layout:
+            self.bytes_needed = integral.bytes_needed(0, job.basis.size, job.spins, job.pool().size, incremental=False)
 
     def build(self, argument: Floats) -> SemilocalBuild:
         with self.job.stopwatch.stage("semilocal exchange"):
             return self._ready().build(argument)
 
-    def response(self, matrices: Floats, occupied: Floats, singlet: bool, memory: float) -> None:
-        """The semilocal part's has it."""
+    def response(self, matrices: Floats, occupied: Floats, change: Change, memory: float) -> None:
+        """None: the response of the semilocal part includes this exchange."""
 
-    def gradient(self, matrices: Floats) -> Floats | None:
-        return self._ready().gradient(matrices, None) if self.job.missing_exchange and not self.job.layout else None
+    def gradient(self, argument: Floats) -> Floats | None:
+        return self._ready().gradient(argument, None) if self.job.missing_exchange and not self.job.layout else None
 
     def release(self) -> None:
         self._integral = None
@@ -157,7 +168,7 @@ class MissingExchange(Part):
 
 
 class NonlocalPart(Part):
-    """It depends on the total density alone, and may be added only after the SCF."""
+    """The nonlocal term. It depends on the total density alone, and may be added only after the SCF."""
 
     name, energy_name = "Nonlocal", "VV10"
 
@@ -186,8 +197,8 @@ class NonlocalPart(Part):
     def notes(self) -> list[str]:
         return self.plan.notes
 
-    def argument(self, matrices: Floats) -> Floats:
-        total: Floats = matrices.sum(axis=0)
+    def argument(self, electrons: Electrons) -> Floats:
+        total: Floats = electrons.matrices.sum(axis=0)
         return self._settled[0] if self._settled and np.array_equal(total, self._settled[1]) else total
 
     def build(self, argument: Floats) -> Build:
@@ -197,11 +208,18 @@ class NonlocalPart(Part):
         self._settled = None
         return Estimates(self.build, self.term().overlap)
 
+    def watcher(self) -> Callable[[Build], None]:
+        watch = CollapseWatch()
+        return lambda build: watch.note_step(build.flatness)
+
     def settle(self, built: Floats, final: Floats) -> None:
         self._settled = built.sum(axis=0), final.sum(axis=0)
 
-    def finish(self, matrices: Floats) -> Report:
-        self._has_joined, build, parameters = True, self.build(self.argument(matrices)), self.job.request.parameters
+    def finish(self, electrons: Electrons, is_converged: bool) -> Report:
+        self._has_joined, parameters = True, self.job.request.parameters
+        build = self.build(self.argument(electrons))
+        if is_converged:
+            self.plan.require_sound(build, is_self_consistent=not self.job.post_scf)
         parts = zip((6, 8, 10), self.term().summation.parts(), strict=True) if parameters.separable else ()
         energies = {f"E6, r^-{power} Part": float(part) for power, part in parts}
         energies |= {"E6 Energy": build.e6, "Compensation Energy": build.energy - build.e6}
@@ -209,16 +227,16 @@ class NonlocalPart(Part):
         variables = {"DFT VV10 ENERGY": build.energy, "LPBEVVV E6 ENERGY": build.e6, "LPBEVVV C6 COEFFICIENT": build.c6}
         return Report([_KERNEL_CITATIONS[parameters.kernel]], self._settings(), energies, variables)
 
-    def response(self, matrices: Floats, occupied: Floats, singlet: bool, memory: float) -> Response | None:
+    def response(self, matrices: Floats, occupied: Floats, change: Change, memory: float) -> Response | None:
         def applied(changes: Floats, onto: Floats | None) -> Floats:
             densities = np.tensordot(changes.swapaxes(0, 1), occupied, ((2, 3), (1, 2)))
             potentials = self.term().response(matrices.sum(axis=0), densities)[:, None]
             return (potentials @ (occupied if onto is None else onto).swapaxes(0, 1)).transpose(2, 0, 1, 3)
 
-        return Response(applied) if singlet and not self.job.post_scf else None
+        return Response(applied) if change.is_singlet and not self.job.post_scf else None
 
-    def gradient(self, matrices: Floats) -> Floats:
-        return self.term().gradient(self.argument(matrices))
+    def gradient(self, argument: Floats) -> Floats:
+        return self.term().gradient(argument)
 
     def release(self) -> None:
         self._term = None
@@ -239,10 +257,11 @@ class NonlocalPart(Part):
             "Auxiliary Basis": plan.fitting_basis and job.fitting_basis_name,
             "Auxiliary Functions": plan.fitting_basis and plan.fitting_basis.size,
             "Grid": plan.quadrature.description,
+            "Tails": plan.has_tails and "EXTENDED FOR A LOOSE ELECTRON",
             "Grid Points": np.count_nonzero(plan.quadrature.grid.weights),
         }
         return {name: value for name, value in rows.items() if value}
 
 
 PARTS: list[type[Part]] = [SemilocalPart, MissingExchange, NonlocalPart]
-"""Those of every job. An earlier one gains more from memory, and is served first."""
+"""The parts of every job. An earlier one gains more from memory, and is served first."""

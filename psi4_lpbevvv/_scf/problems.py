@@ -31,7 +31,7 @@ class LinearEquations:
 
 
 class LowestEigenvalues:
-    """Those of a symmetric matrix: of A + B for stability, and the positive ones of A for TDA.
+    """The lowest eigenvalues of a symmetric matrix: of A + B for stability, and the positive ones of A for TDA.
 
     There may be more than `count` solutions: a higher root is followed until its residual shows that it stays higher.
     """
@@ -65,7 +65,7 @@ class LowestEigenvalues:
         return Solution(values, vectors, vectors, np.linalg.norm(residuals, axis=1), candidates, essential)
 
     def _wanted(self, values: Floats, residuals: Floats) -> NDArray[np.bool_]:
-        """Of some rising values. Each lies within its residual of a root."""
+        """Which of some rising values may be among the lowest. Each lies within its residual of a root."""
         return values - residuals < values[: self.count].max(initial=-np.inf) + _NEARLY_DEGENERATE  # type: ignore[no-any-return]
 
 

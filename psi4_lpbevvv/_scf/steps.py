@@ -1,12 +1,12 @@
 """One step of an SCF: estimate each part, assemble F, take the tolerance from F, refine, and amend DIIS."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 from .._support.arrays import Floats
 from .estimates import SHARE_OF_ERROR, Estimates
-from .part import Part
+from .part import Contribution, Electrons
 
 _SHARE_WITH_AMENDED_DIIS = 0.05  # At 0.15, one SCF in five took a step more than with exact builds.
 # With few more orbital rotations than entries, DIIS fits the errors of the estimates too, and stalls.
@@ -14,7 +14,7 @@ _ROTATIONS_FOR_EACH_DIIS_ENTRY = 5
 _SHARE_OF_THRESHOLD = 0.15  # An error this far below the threshold will not keep the SCF from stopping.
 _SAFE_GAP = 0.02  # Across a smaller one, the error of an estimate could decide the occupation, and so the state.
 
-Builds = dict[Part, Any]
+Builds = dict[Contribution, Any]
 
 
 class Iterations(Protocol):
@@ -23,39 +23,44 @@ class Iterations(Protocol):
     threshold: float
     diis_entries: int
     amends_diis: bool
-    assemble: Callable[[Builds], None]
-    """It puts these into the Fock matrices, in the place of the last."""
+
+    def assemble(self, builds: Builds, is_guess: bool) -> None:
+        """Put some builds into the Fock matrices, in the place of the last."""
 
     def rotations(self) -> int:
-        """The number of those between occupied and virtual orbitals."""
+        """The number of rotations between occupied and virtual orbitals."""
 
     def gap(self, is_guess: bool) -> float:
-        """Between the filled and the empty orbitals."""
+        """The energy gap between the filled and the empty orbitals."""
 
     def error(self) -> float:
-        """The SCF's own, or zero if this step must be exact, as its first and its last must."""
+        """The SCF's own error, or zero if this step must be exact, as its first and its last must."""
 
     def size(self, fock: Floats) -> float:
-        """The same measure of one part's Fock matrix, or of one for each spin."""
+        """The measure of error(), applied to one part's Fock matrix, or to one for each spin."""
 
     def amend_diis(self, change: Floats, count: int) -> None:
         """Add to the latest stored Fock matrices."""
 
 
+def exact_builds(contributions: Sequence[Contribution], electrons: Electrons) -> Builds:
+    return {part: part.build(part.argument(electrons)) for part in contributions if part.is_in_fock}
+
+
 class Steps:
     """The steps of one run of some `iterations`, which can end only on exact builds. Without them, all are exact."""
 
-    def __init__(self, parts: Sequence[Part], iterations: Iterations | None = None) -> None:
-        self._parts, self._iterations = parts, iterations
-        self._estimates: dict[Part, Estimates] = {}
+    def __init__(self, iterations: Iterations | None = None) -> None:
+        self._iterations = iterations
+        self._estimates: dict[Contribution, Estimates] = {}
         self._unchecked: Builds = {}
-        self._in_a_row: Counter[Part] = Counter()  # The estimates since each part's last exact build.
+        self._in_a_row: Counter[Contribution] = Counter()  # The estimates since the last exact build of each.
 
-    def estimate(self, matrices: Floats) -> Builds:
+    def estimate(self, contributions: Sequence[Contribution], electrons: Electrons) -> Builds:
         """The first half of a step."""
-        arguments = {part: part.argument(matrices) for part in self._parts if part.is_in_fock}
         if self._iterations is None:
-            return {part: part.build(argument) for part, argument in arguments.items()}
+            return exact_builds(contributions, electrons)
+        arguments = {part: part.argument(electrons) for part in contributions if part.is_in_fock}
         self._estimates = {part: self._estimates.get(part) or part.estimates() for part in arguments}
         self._unchecked = {part: self._estimates[part].estimate(argument) for part, argument in arguments.items()}
         return self._unchecked
@@ -70,9 +75,10 @@ class Steps:
             if is_guess and not is_in_doubt:
                 break
             tolerance = 0.0 if is_in_doubt else _tolerance(scf)
-            if not sum(estimates.refine(tolerance, scf.size) for estimates in self._estimates.values()):
+            were_replaced = [estimates.refine(tolerance, scf.size) for estimates in self._estimates.values()]
+            if not any(were_replaced):
                 break
-            scf.assemble({part: estimates.latest for part, estimates in self._estimates.items()})
+            scf.assemble({part: estimates.latest for part, estimates in self._estimates.items()}, is_guess)
         for part, estimates in self._estimates.items():
             if not estimates.is_exact:
                 self._in_a_row[part] += 1

@@ -40,7 +40,7 @@ class Operator(Protocol):
 
 
 class Solution(NamedTuple):
-    """The best within some trial vectors."""
+    """The best solution within some trial vectors."""
 
     values: Floats
     vectors: Floats  # Those that the first matrix acts on.

@@ -4,6 +4,7 @@ The kernels release the GIL and run on plain Python threads. Numba's own pool is
 would bring a second OpenMP runtime into Psi4; these threads follow Psi4's thread count from job to job.
 """
 
+import ctypes
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -125,6 +126,24 @@ def _libraries(kind: str) -> ThreadpoolController:
     return ThreadpoolController().select(user_api=kind)
 
 
+def available_cores() -> set[int]:
+    """Those that this process was given. Under OMP_PROC_BIND, OpenMP has since bound the calling thread to a few."""
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+    if {"OMP_PROC_BIND", "OMP_PLACES", "KMP_AFFINITY", "GOMP_CPU_AFFINITY"} & os.environ.keys():
+        for openmp in (library.dynlib for library in _libraries("openmp").lib_controllers):
+            for place in range(openmp.omp_get_num_places()):
+                members = (ctypes.c_int * openmp.omp_get_place_num_procs(place))()
+                openmp.omp_get_place_proc_ids(place, members)
+                cores.update(members)
+    return cores
+
+
+def unbind() -> None:
+    """Let the calling thread run on any core. A new one would share those of the thread that started it."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, available_cores())
+
+
 @cache
 def _executor(workers: int) -> ThreadPoolExecutor:
     """The counts of OpenMP and MKL belong to a thread, so each worker sets its own."""
@@ -133,6 +152,7 @@ def _executor(workers: int) -> ThreadPoolExecutor:
         _libraries("openmp").limit(limits=1)
         for set_count in _setters_of_mkl():
             set_count(1)
+        unbind()
 
     return ThreadPoolExecutor(workers, "lpbevvv", limit)
 

@@ -23,7 +23,7 @@ from typing import Any as _Any
 from pyscf import dft as _dft
 
 from .._functionals import FUNCTIONALS as _FUNCTIONALS
-from .._nonlocal.model.parameters import require_positive as _require_positive
+from .._nonlocal.model import parameters as _parameters
 from . import _mean_field, _molecular_mean_field
 from ._keywords import Keywords as _Keywords
 
@@ -87,7 +87,7 @@ def KS(
     if omega is not None:
         if not (functional.omega if functional else mf._numint.rsh_coeff(mf.xc)[0]):
             raise ValueError(f"{method} has no range separation, so omega cannot be set.")
-        mf.omega = _require_positive("omega", omega)
+        mf.omega = _parameters.require_between("omega", omega, *_parameters.RANGE_SEPARATIONS)
     return _with_our_term(mf, _Keywords.checked(functional, locals()))
 
 

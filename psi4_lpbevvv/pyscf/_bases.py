@@ -10,8 +10,8 @@ from pyscf.data import elements
 from pyscf.lib.exceptions import BasisNotFoundError
 
 from .._gaussians.shells import Basis, Shell
+from .._nonlocal.loose_electrons import Tails
 from .._nonlocal.summation.fitting_basis import extended, trimmed
-from .._nonlocal.tails import Tails
 from .._support.arrays import Floats, Ints
 
 DEFAULT_FITTING_BASIS = "def2-universal-jkfit"

@@ -9,6 +9,7 @@ import numpy as np
 from pyscf import lib
 from pyscf.lib import logger
 
+from .._nonlocal.loose_electrons import CollapseWatch
 from .._nonlocal.term import Build
 from .._scf.estimates import Estimates
 from .._support.arrays import Floats
@@ -23,6 +24,7 @@ from ._molecules.term import MolecularTerm, TermInput, density_of_orbitals, tota
 
 _LOOSEST_FOR_ESTIMATES = 1e-4  # Of conv_tol_grad. The result of a looser SCF depends on its path.
 _RUNNING_SCF = CallState[tuple[Estimates, Floats]]("running SCF")  # With its core Hamiltonian.
+_WATCH = CallState[CollapseWatch]("watch over an SCF")
 _IN_STABILITY = CallState[bool]("in stability()")
 
 
@@ -95,10 +97,25 @@ class MolecularMeanField(MeanField):
         start = logger.process_clock(), logger.perf_counter()
         build = self._estimated_build(dm, rest) or term.build(total_density(dm))
         logger.timer(self, "nonlocal term", *start)
+        if watch := _WATCH.get(self):
+            watch.note_step(build.flatness)
         self.scf_summary.update({"nonlocal": build.energy, "e6": build.e6, "c6": build.c6})
         return lib.tag_array(rest + build.fock, **{**vars(rest), "exc": rest.exc + build.energy})
 
     def scf(self: Any, dm0: Any = None, **keywords: Any) -> Any:
+        self.converged = False  # It stays so if the SCF is stopped.
+        with _WATCH.set(self, CollapseWatch()):
+            return self._scf_with_cheap_steps(dm0, **keywords)
+
+    def _finalize(self: Any) -> Any:
+        """Every solver of PySCF's ends here, newton() too."""
+        if self.converged and self.do_nlc() and self._nonlocal_request().parameters.separable:
+            term, self.converged = self._nonlocal_term(), False
+            term.plan.require_sound(term.build(total_density(self.make_rdm1())), is_self_consistent=True)
+            self.converged = True
+        return super()._finalize()  # type: ignore[misc]
+
+    def _scf_with_cheap_steps(self: Any, dm0: Any, **keywords: Any) -> Any:
         threshold = self.conv_tol_grad or np.sqrt(self.conv_tol)
         if not self.do_nlc() or hasattr(self, "with_solvent") or threshold > _LOOSEST_FOR_ESTIMATES:
             return super().scf(dm0, **keywords)  # type: ignore[misc]

@@ -20,6 +20,15 @@ LAYERS = [
     {"_registration"},
     {"__init__", "__main__"},
 ]
+ADAPTER_LAYERS = [
+    {"system"},
+    {"settings"},
+    {"scf"},
+    {"derivatives", "response"},
+    {"drivers"},
+    {"patches"},
+    {"__init__"},
+]
 MODULES = [path.relative_to(ROOT) for path in sorted((ROOT / "psi4_lpbevvv").rglob("*.py"))]
 
 
@@ -48,6 +57,22 @@ def faults(folder, names):
 def test_folder_imports_only_from_below(folder):
     files = [path for path in MODULES if path.parts[1].removesuffix(".py") == folder]
     assert faults(folder, {name for path in files for name in imports(path)}) == []
+
+
+def upward_imports_in_adapter(folder, names):
+    levels = {name: level for level, layer in enumerate(ADAPTER_LAYERS) for name in layer}
+    ours = {name.split(".")[2] for name in names if name.startswith("psi4_lpbevvv._psi4.")} - {folder}
+    return sorted(name for name in ours if levels[name] >= levels[folder])
+
+
+@pytest.mark.parametrize("path", [path for path in MODULES if path.parts[1] == "_psi4"], ids=str)
+def test_the_adapter_is_a_stack(path):
+    assert upward_imports_in_adapter(path.parts[2].removesuffix(".py"), imports(path)) == []
+
+
+def test_the_check_of_the_adapter_finds_an_import_from_above_and_one_between_equals():
+    names = [f"psi4_lpbevvv._psi4.{folder}.module" for folder in ("drivers", "response", "scf")]
+    assert upward_imports_in_adapter("derivatives", names) == ["drivers", "response"]
 
 
 def test_the_check_finds_an_unknown_folder_an_import_between_equals_and_a_host():

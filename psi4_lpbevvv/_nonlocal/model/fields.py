@@ -27,7 +27,7 @@ from ..._support.jit import compiled, inlined
 from ..._support.threads import ThreadPool
 from .parameters import Parameters
 
-_KAPPA_PER_B = 0.5 * 3.0 ** (2.0 / 3.0) * math.pi ** (5.0 / 6.0)
+KAPPA_PER_B = 0.5 * 3.0 ** (2.0 / 3.0) * math.pi ** (5.0 / 6.0)
 _SMALLEST_DENSITY = 1e-30  # Below it, the derivatives overflow and the point adds nothing.
 FAINT_DENSITY = 5e-7
 """ρ₀. In PySCF, Mg²⁺ in aug-cc-pVDZ stalls at 2e-7, is slow at 3e-7, and converges as with VV10 from 4e-7."""
@@ -66,9 +66,9 @@ class LocalFields:
     """A kernel's fields at one density, and the chain rule through them. All is zero where ρ is below the cut-off."""
 
     def __init__(self, parameters: Parameters, rho: Floats, sigma: Floats, pool: ThreadPool) -> None:
-        self.rho, self._sigma, self._pool = rho, sigma, pool
+        self.rho, self.sigma, self._pool = rho, sigma, pool
         self._model = _Model(
-            kappa_factor=_KAPPA_PER_B * parameters.b,
+            kappa_factor=KAPPA_PER_B * parameters.b,
             c=float(parameters.c),
             unit_of_mu=float(parameters.beta) if parameters.separable else 1.0,
             spread=float(parameters.alpha * parameters.beta) if parameters.kernel == "vvv" else 0.0,
@@ -95,7 +95,7 @@ class LocalFields:
     def _over_points(self, kernel: Callable[..., None], *arrays: Floats, rows: int = 0) -> Floats:
         count = len(self.rho)
         out = np.empty((rows, count) if rows else count)
-        arguments = self._model, _Points(self.rho, self._sigma, self.values), *arrays, out
+        arguments = self._model, _Points(self.rho, self.sigma, self.values), *arrays, out
         self._pool.over_ranges(lambda start, stop: kernel(start, stop, *arguments), count, _POINTS_PER_TASK)
         return out
 

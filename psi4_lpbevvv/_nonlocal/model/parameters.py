@@ -7,6 +7,9 @@ from ..._functionals import VV10_B, VV10_C
 
 KERNELS = ("vvv", "vvv_raw", "equal_omega", "rvv10", "vv10")
 SEPARABLE_KERNELS = ("vvv", "vvv_raw")
+_WIDEST_RANGE = 1e-12, 1e12  # Of a constant. Far beyond it, its powers overflow.
+RANGE_SEPARATIONS = 1e-6, 1e4
+"""The least and the greatest ω of a range-separated exchange."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,8 @@ class Parameters:
             raise ValueError(f"Unknown kernel {self.kernel!r}. Choose one of: {', '.join(KERNELS)}.")
         for name in ("b", "c", "beta", "alpha", "rho_cutoff"):
             require_positive(name, getattr(self, name))
+        for name in ("b", "c", "beta", "alpha"):
+            require_between(name, getattr(self, name), *_WIDEST_RANGE)
 
     @property
     def separable(self) -> bool:
@@ -50,4 +55,12 @@ def require_positive(name: str, value: object) -> float:
         number = math.nan
     if not 0.0 < number < math.inf:
         raise ValueError(f"{name} must be a positive number, not {value!r}.")
+    return number
+
+
+def require_between(name: str, value: object, low: float, high: float) -> float:
+    """Return a positive value as a float, or say which parameter is wrong."""
+    number = require_positive(name, value)
+    if not low <= number <= high:
+        raise ValueError(f"{name} must lie between {low:g} and {high:g}, not at {number:g}.")
     return number

@@ -1,6 +1,6 @@
 """The ways to do the double sum, and where each can be trusted."""
 
-from ..model.parameters import SEPARABLE_KERNELS, Parameters, require_positive
+from ..model.parameters import SEPARABLE_KERNELS, Parameters, require_between
 
 ALGORITHMS = ("df", "fmm", "direct")
 DEFAULT_TOLERANCE = 1e-7
@@ -21,10 +21,7 @@ def require_algorithm(algorithm: str, parameters: Parameters) -> None:
 
 
 def require_tolerance(name: str, value: object) -> float:
-    tolerance, (low, high) = require_positive(name, value), _TOLERANCES
-    if not low <= tolerance <= high:
-        raise ValueError(f"{name} must lie between {low:g} and {high:g}, not at {tolerance:g}.")
-    return tolerance
+    return require_between(name, value, *_TOLERANCES)
 
 
 def is_usual(parameters: Parameters) -> bool:

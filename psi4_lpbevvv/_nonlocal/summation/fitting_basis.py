@@ -27,7 +27,7 @@ def trimmed(shells: Sequence[Shell], number: int) -> list[Shell]:
 
 
 def extended(shells: Sequence[Shell], number: int, tail: float = 0.0) -> tuple[Shell, ...]:
-    """The shells of an element, and diffuse ones that continue them. `tail` is the radius of a very diffuse anion's."""
+    """The shells of an element, and diffuse ones that continue them. `tail` is the radius of a loose electron's."""
     ratio, counts = _SOFT_EXTENSION if is_soft(number) or tail else _USUAL_EXTENSION
     added = []
     for l, usual_count in enumerate(counts):

@@ -16,11 +16,10 @@ KNOWN = ("PCM", "DDX", "PE")
 
 
 def static_reactions(wavefunction: Any) -> list[Reaction]:
-    """Those of the SCF, in which all of the solvent follows the density. Psi4 registers none before its SCF ends."""
+    """The SCF's reactions, in which all of the solvent follows. Psi4 registers none before its SCF ends."""
     reactions: dict[str, Reaction] = {
         "PCM": lambda change: wavefunction.get_PCM().compute_PCM_terms(change, core.PCM.CalcType.EleOnly)[1],
         "DDX": lambda change: wavefunction.ddx.get_solvation_contributions(change, elec_only=True)[1],
         "PE": lambda change: wavefunction.pe_state.get_pe_contribution(change, elec_only=True)[1],
     }
-    known = core.get_global_option_list()
-    return [reaction for name, reaction in reactions.items() if name in known and core.get_option("SCF", name)]
+    return [reaction for name, reaction in reactions.items() if core.get_option("SCF", name)]

@@ -13,10 +13,10 @@ from ..._scf import subspace
 from ..._scf.problems import LowestEigenvalues, PairedExcitations
 from ..._support.arrays import Floats
 from ..._support.memory import return_freed_memory
-from ..patching import replaced
-from . import refusals
+from ..scf.states import bytes_of_results
+from ..settings import response as refusals
+from ..system.seams import replaced
 from .rotations import Rotations, orbitals_of
-from .states import bytes_of_results
 
 
 def validate(original: Callable[..., None], *, wfn: Any, **arguments: Any) -> None:

@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import groupby
 from typing import Any
 
@@ -9,63 +10,72 @@ import numpy as np
 from psi4 import ConvergenceError, ValidationError, core
 
 from ..._scf import equations
-from ..._scf.hessian import Matrices, OrbitalHessian, Terms
+from ..._scf.orbital_hessian import Matrices, OrbitalHessian, Terms
+from ..._scf.part import Change
 from ..._support.arrays import Floats
-from ..scf.fitted_jk import FittedJk
-from ..scf.job import Assembly
+from ..scf.hook import ScfHook
+from ..settings import response as refusals
+from ..system import seams
 from ..system.matrices import density_matrices, for_each_spin, over_functions, spins
-from . import environment, refusals
+from . import environment, stability
 from .rotations import Rotations, grouped, layout, orbitals_of
 
 _STEEPEST_FOR_NEWTON = 0.3  # As in Psi4.
 
 
 class ResponseHook:
-    """It must be made while the options of the SCF are in force."""
+    """Overrides, on one wavefunction, the methods of response, since Psi4's lack our parts."""
 
-    def __init__(self, wavefunction: Any, assembly: Assembly, jk: FittedJk) -> None:
-        self._parts, self._budget, self._jk = assembly.parts, assembly.budget, jk
+    def __init__(self, scf: ScfHook) -> None:
+        wavefunction = scf.wavefunction
+        self._parts, self._budget, self._switch = scf.parts, scf.budget, scf.switch
         self._wavefunction: Callable[[], Any] = weakref.ref(wavefunction)  # A cycle would keep Psi4's arrays alive.
-        self._conditions = refusals.Conditions.now(assembly.job.method, wavefunction.molecule())
+        self._conditions = scf.job.response_conditions
         self._reactions: dict[str, environment.Reaction] = {}
         self._converged = False
         self._latest: tuple[object, OrbitalHessian] | None = None
         wavefunction._lpbevvv_response = self
-        for own in (
+        methods: tuple[Callable[..., Any], ...] = (
             self.twoel_Hx,
-            self.twoel_Hx_full,
             self.cphf_Hx,
             self.cphf_solve,
             self.cphf_converged,
             self.soscf_update,
             self.set_external_cpscf_perturbation,
             self.clear_external_cpscf_perturbations,
-        ):
-            if hasattr(wavefunction, own.__name__):
-                setattr(wavefunction, own.__name__, own)
+        )
+        seams.override(wavefunction, {method.__name__: method for method in methods})
+        if isinstance(wavefunction, core.RHF):  # Only that one has triplets.
+            seams.override(wavefunction, {"twoel_Hx_full": self.twoel_Hx_full})
+        wavefunction.finalize_energy = partial(self._finalize_energy, wavefunction.finalize_energy)
+
+    def _finalize_energy(self, finalize: Callable[[], Any]) -> Any:
+        with stability.analysed(self._wavefunction()):
+            return finalize()
 
     def require(self, what: refusals.Calculation) -> None:
         self._conditions.require(what)
-        if self._jk.held is None:
+        if self._switch.held is None:
             cause = "Psi4 has dropped the integrals of this wavefunction"
             refusals.refuse(what, self._conditions.name, cause, "Set SAVE_JK before the SCF.")
 
     def hessian(self, what: refusals.Calculation, matrices: Matrices, singlet: bool = True) -> OrbitalHessian:
-        """That of the present orbitals."""
+        """The orbital Hessian of the present orbitals."""
         if what != refusals.SOSCF:  # An inexact Hessian can only slow it down.
             self.require(what)
         wavefunction, memory, self._latest = self._wavefunction(), self._budget.of_response, None
         orbitals, densities = orbitals_of(wavefunction), density_matrices(wavefunction)
-        responses = (part.response(densities, orbitals.occupied, singlet, memory.kernels) for part in self._parts)
+        change = Change(is_singlet=singlet, is_sudden=not what.symmetric)
+        responses = (part.response(densities, orbitals.occupied, change, memory.kernels) for part in self._parts)
         reactions = [_on_arrays(reaction) for reaction in self._environment(what, singlet) if singlet]
         terms = Terms(singlet, [*filter(None, responses)], reactions)
-        source = self._jk.source(self._conditions, what.symmetric)
+        source = self._switch.source.response(what.symmetric)
         return OrbitalHessian(orbitals, source, terms, matrices, memory, core.get_num_threads())
 
     def make_room(self, needed: int) -> None:
-        """For states that need so many bytes."""
+        """Make room for excited states that need so many bytes."""
         self._latest = None
-        self._jk.keep_within(self._budget.after_scf(needed))
+        self._switch.keep_within(self._budget.after_scf(needed))
 
     def set_external_cpscf_perturbation(self, name: str, function: environment.Reaction) -> None:
         self._reactions[name], self._latest = function, None
@@ -91,7 +101,10 @@ class ResponseHook:
                     exchange = exchange + exchange.swapaxes(2, 3)
                 if not whole:
                     exchange = orbitals.on_occupied(exchange.swapaxes(2, 3))
-                parts = [potential - exchange] if combine else [potential, exchange][: 1 + hessian.source.has_exchange]
+                if combine:
+                    parts = [potential - exchange]
+                else:
+                    parts = [potential, exchange] if hessian.source.has_exchange else [potential]
                 for of_rotation in zip(*(parts if whole else map(orbitals.projected, parts)), strict=True):
                     for part in of_rotation:
                         found += (
@@ -153,7 +166,7 @@ class ResponseHook:
         self.require(what)
         subsets = orbitals_of(self._wavefunction()).subsets
         orbitals = [subset.coefficients.tobytes() for pair in subsets for subset in pair]
-        key = what, singlet, core.get_memory(), core.get_num_threads(), self._jk.held, orbitals
+        key = what, singlet, core.get_memory(), core.get_num_threads(), self._switch.held, orbitals
         if not (self._latest and self._latest[0] == key):
             self._latest = key, self.hessian(what, "A + B", singlet)
         return self._latest[1]

@@ -45,7 +45,7 @@ def _subset(wavefunction: Any, spin: str, part: str) -> Subset:
 
 
 def orbitals_of(wavefunction: Any) -> Orbitals:
-    """As they are now."""
+    """A wavefunction's orbitals as they are now."""
     pairs = [(_subset(wavefunction, spin, "OCC"), _subset(wavefunction, spin, "VIR")) for spin in spins(wavefunction)]
     return Orbitals(pairs, wavefunction.nirrep())
 
@@ -62,7 +62,7 @@ class Rotations:
             self.pairs = np.concatenate([n[0][np.ix_(o.by_energy, v.by_energy)].ravel() for n, (o, v) in numbers])
 
     def amplitudes(self, rotations: Sequence[Sequence[Any]]) -> Floats:
-        """From a group of matrices for each rotation."""
+        """The amplitudes, (rotation, pair), from a group of matrices for each rotation."""
         out = np.zeros((len(rotations), len(self._orbitals.gaps)))
         for row, rotation in zip(out, rotations, strict=True):
             found = [(x.rowdim().to_tuple(), x.coldim().to_tuple(), x.symmetry()) for x in rotation]

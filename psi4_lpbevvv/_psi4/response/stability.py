@@ -1,6 +1,6 @@
 """STABILITY_ANALYSIS of a UKS wavefunction: the lowest eigenvalues of the orbital Hessian, and following them down.
 
-Psi4 follows only for Hartree-Fock, and 1.3 analyses no functional. This reads its options and sets its variable.
+Psi4 follows only for Hartree-Fock. This reads its options and sets its variable.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,9 +14,8 @@ from psi4 import ConvergenceError, ValidationError, core
 from ..._scf import subspace
 from ..._scf.problems import LowestEigenvalues
 from ..._support.arrays import Floats
-from .. import old_psi4, versions
-from ..jobs import options
-from . import refusals
+from ..settings import response as refusals
+from ..system import overrides
 from .rotations import Rotations
 
 _OPTION = "STABILITY_ANALYSIS"
@@ -33,7 +32,7 @@ def following_allowed() -> Iterator[None]:
         return
     token = _following.set(True)
     try:
-        with options.overridden(_OPTION, "CHECK"):
+        with overrides.overridden({_OPTION: "CHECK"}):
             yield
     finally:
         _following.reset(token)
@@ -47,7 +46,7 @@ def analysed(wavefunction: Any) -> Iterator[None]:
         yield
         return
     _analyse(wavefunction, follow=request == "FOLLOW" or _following.get())
-    with options.overridden(_OPTION, "NONE"):
+    with overrides.overridden({_OPTION: "NONE"}):
         yield
 
 
@@ -69,13 +68,15 @@ def _analyse(wavefunction: Any, follow: bool) -> None:
 def _instability(wavefunction: Any) -> tuple[float, list[Any]] | None:
     """Report every irrep, and return the lowest mode if it is unstable. Only one of irrep 0 keeps the point group."""
     hessian = wavefunction._lpbevvv_response.hessian(refusals.STABILITY, "A + B")
-    orbitals, iterations, problems = hessian.orbitals, _solver_option("MAXITER"), {}
+    orbitals, iterations, problems = hessian.orbitals, core.get_option("SCF", "SOLVER_MAXITER"), {}
     for irrep, roots in enumerate(_roots(orbitals.irrep_count)):
         gaps = orbitals.gaps[orbitals.irreps == irrep]
         if (count := min(roots, len(gaps))) > 0:
             problems[irrep] = LowestEigenvalues(gaps, count, excitations=False)
     core.print_out("\n  ==> Stability Analysis (psi4_lpbevvv) <==\n\n")
-    modes, converged = subspace.solved(hessian, problems, _solver_option("CONVERGENCE"), iterations, core.print_out)
+    modes, converged = subspace.solved(
+        hessian, problems, core.get_option("SCF", "SOLVER_CONVERGENCE"), iterations, core.print_out
+    )
     if not converged:
         raise ConvergenceError("the stability analysis (raise SOLVER_MAXITER)", iterations)
     eigenvalues = [
@@ -95,23 +96,18 @@ def _restart_along(wavefunction: Any, rotation: list[Any], step: float) -> None:
         wavefunction.rotate_orbitals(orbitals, matrix)
     wavefunction.attempt_number_ += 1
     if wavefunction.initialized_diis_manager_:
-        old_psi4.diis_manager(wavefunction).reset_subspace()
+        wavefunction.diis_manager_.reset_subspace()
     wavefunction.form_D()
     wavefunction.iterations()
 
 
 def _roots(irreps: int) -> list[int]:
-    roots = list(versions.option("SCF", "SOLVER_ROOTS_PER_IRREP", ())) or [_solver_option("N_ROOT")] * irreps
+    roots = list(core.get_option("SCF", "SOLVER_ROOTS_PER_IRREP")) or [core.get_option("SCF", "SOLVER_N_ROOT")] * irreps
     if len(roots) != irreps and core.get_global_option("PARENT_SYMMETRY"):  # A finite displacement has lowered it.
         return [max(roots)] * irreps
     if len(roots) != irreps:
         raise ValidationError(f"psi4_lpbevvv: SOLVER_ROOTS_PER_IRREP needs {irreps} numbers, one for each irrep.")
     return roots
-
-
-def _solver_option(name: str) -> Any:
-    name = f"SOLVER_{name}"
-    return core.get_option("SCF" if core.option_exists_in_module("SCF", name) else "CPHF", name)
 
 
 def _report(wavefunction: Any, eigenvalues: list[Floats]) -> None:

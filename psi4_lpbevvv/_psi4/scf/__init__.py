@@ -1,1 +1,1 @@
-"""The nonlocal term and the semilocal part in one of Psi4's SCF wavefunctions."""
+"""Our parts and our source of Coulomb and exchange in one of Psi4's SCF wavefunctions."""

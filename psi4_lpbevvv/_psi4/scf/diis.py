@@ -1,16 +1,17 @@
 """Keeping Psi4's DIIS consistent when an exact build corrects the cheap steps before it."""
 
+import sys
 from collections.abc import Sequence
 from typing import Any
 
 from psi4 import core
 
-from .. import old_psi4
-
 
 def can_amend() -> bool:
     """Psi4 keeps the densities of its entries only for ADIIS and EDIIS, and the latter would need new energies too."""
-    return old_psi4.has_python_diis() and core.get_option("SCF", "SCF_INITIAL_ACCELERATOR") == "ADIIS"
+    stores = getattr(sys.modules.get("psi4.driver.procrouting.diis"), "DIIS", None)
+    is_known = all(hasattr(stores, name) for name in ("load_quantity", "build_entry"))
+    return is_known and core.get_option("SCF", "SCF_INITIAL_ACCELERATOR") == "ADIIS"
 
 
 def amend(wavefunction: Any, changes: Sequence[Any], count: int) -> None:
@@ -33,5 +34,5 @@ def amend(wavefunction: Any, changes: Sequence[Any], count: int) -> None:
 def discard(wavefunction: Any) -> None:
     """The error of an SCF that did not converge keeps its wavefunction, whose open file the next SCF would need."""
     if wavefunction.initialized_diis_manager_:
-        old_psi4.diis_manager(wavefunction).delete_diis_file()
+        wavefunction.diis_manager_.delete_diis_file()
         wavefunction.initialized_diis_manager_ = False

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from psi4 import core
 
-from ..jobs import options
+from ..settings import options
+from ..system import overrides
 from ..system.matrices import for_each_spin
 
 _NOISE, _SPLITTING = 1e-11, 1e-8  # In Eh. Both are far below what changes an SCF's path.
@@ -15,7 +16,10 @@ _from_a_recipe: set[str] = set()  # The molecules whose stored orbitals came fro
 
 
 def note_stored_orbitals(molecule: Any) -> None:
-    (_from_a_recipe.add if _follows_recipe() else _from_a_recipe.discard)(molecule.name())
+    if _follows_recipe():
+        _from_a_recipe.add(molecule.name())
+    else:
+        _from_a_recipe.discard(molecule.name())
 
 
 def without_repeating_recipe(molecule: Any) -> AbstractContextManager[None]:
@@ -26,7 +30,7 @@ def without_repeating_recipe(molecule: Any) -> AbstractContextManager[None]:
     if core.get_option("SCF", "GUESS") != "READ" or not _follows_recipe() or molecule.name() not in _from_a_recipe:
         return nullcontext()
     of_user = core.get_global_option("GUESS")
-    return options.overridden("GUESS", "AUTO" if of_user == "READ" else of_user)
+    return overrides.overridden({"GUESS": "AUTO" if of_user == "READ" else of_user})
 
 
 @contextmanager
@@ -43,9 +47,11 @@ def align_degenerate_orbitals(wavefunction: Any) -> None:
 
     Otherwise our noise would set the open π orbital of OH at a random angle, from which it creeps round the grid.
     """
+    if wavefunction.nirrep() > 1:
+        return
     basis = wavefunction.basisset()
-    for fock in for_each_spin(wavefunction, "F") if wavefunction.nirrep() == 1 else ():
-        places = np.concatenate([np.arange(basis.shell(shell).nfunction) for shell in range(basis.nshell())])
+    places = np.concatenate([np.arange(basis.shell(shell).nfunction) for shell in range(basis.nshell())])
+    for fock in for_each_spin(wavefunction, "F"):
         fock.np[np.abs(fock.np) < _NOISE] = 0.0
         fock.np[np.diag_indices(len(places))] += _SPLITTING * places
 

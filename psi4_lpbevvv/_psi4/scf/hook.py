@@ -1,7 +1,11 @@
-"""Our parts inside one of Psi4's SCF wavefunctions."""
+"""Our parts and our source inside one of Psi4's SCF wavefunctions.
 
+Psi4 calls initialize(), then form_G(), form_F() and compute_E() in each step of iterations(), and last
+finalize_energy(). The methods that take their places stand here in that order.
+"""
+
+import math
 import weakref
-from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
@@ -11,22 +15,19 @@ import numpy as np
 from psi4 import SCFConvergenceError, ValidationError, core
 
 from ..._nonlocal.two_centre import overlap
-from ..._scf.steps import Builds, Steps
-from ..._support.arrays import Floats
+from ..._scf.part import Contribution, Electrons
+from ..._scf.steps import Builds, Steps, exact_builds
 from ..._support.memory import return_freed_memory
-from .. import versions
-from ..gradients import analytic, parts
-from ..jobs import options, refusals
-from ..patching import replaced
-from ..response import stability, states
-from ..response.hook import ResponseHook
-from ..system.matrices import density_matrices, for_both_spins, for_each_spin, spins
-from . import diis, guess, report, warm_start
-from .fitted_jk import FittedJk
+from ..settings import options, refusals
+from ..system import overrides, seams
+from ..system.matrices import density_matrices, for_both_spins, for_each_spin, occupied_orbitals, spins
+from . import diis, guess, report, states, warm_start
 from .host_potential import Added, HostPotential, KnownValues, WholePotential
 from .iterations import Psi4Iterations, allows_cheap_steps
-from .job import Assembly, assembled
+from .job import Assembly
 from .origin import Origin
+from .step import ENERGY_NAMES, Step, copies, is_result_of, total_fock
+from .switch import Switch
 
 _IN_ITS_STATE: dict[str, object] = {"GUESS_MIX": False, "MOM_OCC": [], "MOM_VIR": []}
 
@@ -44,258 +45,240 @@ class ScfHook:
     _latest: ClassVar["weakref.ref[ScfHook] | None"] = None
     is_warm = False
     """Whether the guess is already in the state that GUESS_MIX or MOM_OCC leads to."""
+    is_finished = is_differentiated = False
 
-    def __init__(self, wavefunction: Any, assembly: Assembly, origin: Origin, gradient_obstacle: str | None) -> None:
-        """`gradient_obstacle` says why the options of this SCF allow no analytic gradient, if they do not."""
-        ScfHook._latest, self._gradient_obstacle = weakref.ref(self), gradient_obstacle
-        self.job, self.parts, self._budget = self._assembly = assembly
-        self.name, self.origin, self.differentiated = self.job.method.name, origin, False
+    def __init__(self, wavefunction: Any, assembly: Assembly, origin: Origin) -> None:
+        ScfHook._latest, wavefunction._lpbevvv_hook = weakref.ref(self), self
         self._wavefunction = weakref.ref(wavefunction)  # A cycle would keep Psi4's arrays alive after the job.
-        self._steps, self._form_name = Steps(self.parts), "form_F"
-        self._in_fock: list[Any] = []  # For each spin: what Psi4's G lacks.
-        self._energies = _energies({})  # What its quadrature values lack.
-        self._replaces_xc = False  # Whether they hold all of the semilocal part.
-        self._built: tuple[Floats, list[Any]] | None = None  # The last step's density matrices, and its parts.
-        self._electrons: Floats | None = None  # On our grid, for each spin.
-        self._calls: Counter[str] = Counter()  # Within the present iterations.
+        self.job, self.parts, self.budget = self._assembly = assembly
+        self.name, self.origin, self.switch = self.job.method.name, origin, Switch(wavefunction, assembly, origin)
+        self._step, self._steps = Step(), Steps()
+        self._watchers: dict[Contribution, Callable[[Any], None]] = {}
+        self._threshold: float = core.get_option("SCF", "D_CONVERGENCE")  # Infinite for an SCF that has failed.
         potential = wavefunction.V_potential()
         self.job.host = self._host = HostPotential(potential, origin.in_force) if potential else None
         self._shown_to_psi4: Any = None
         self._shown_to_scripts: WholePotential | None = None
-        self._jk = FittedJk(wavefunction, origin, self.job)
-        self._two_electron: Floats | None = None  # 2J − K of each spin, if that is ours.
-        self._in_g: list[Any] = []  # Then all of G, with Psi4's quadrature.
-        wavefunction._lpbevvv_hook = self
-        for name, method in self._overrides().items():
-            if hasattr(wavefunction, name):
-                setattr(wavefunction, name, method)
-        ResponseHook(wavefunction, assembly, self._jk)
-
-    def _overrides(self) -> dict[str, Callable[..., Any]]:
-        return {
+        methods: dict[str, Callable[..., Any]] = {
             "initialize": self._initialize,
             "iterations": self._iterations,
-            "form_V": self._form_v,
             "form_G": self._form_g,
-            "form_F": partial(self._form_f, "form_F"),
-            "form_initial_F": partial(self._form_f, "form_initial_F"),  # That of the SAD guess.
+            "form_F": partial(self._form_f, is_guess=False),
+            "form_initial_F": partial(self._form_f, is_guess=True),
             "compute_E": self._compute_energy,
             "finalize_energy": self._finalize_energy,
+            "form_V": self._form_v,
             "V_potential": self._potential,
-            "c1_deep_copy": self._c1_copy,
-            "openorbital_scf": lambda *_args, **_kwargs: refusals.refuse_orbital_optimizer(self.name),
         }
+        seams.override(wavefunction, methods)
+        wavefunction.openorbital_scf = lambda *_args, **_kwargs: refusals.refuse_orbital_optimizer(self.name)
 
-    def release(self, with_integrals: bool = True) -> None:
+    @property
+    def wavefunction(self) -> Any:
+        return self._wavefunction()
+
+    def electrons(self) -> Electrons:
+        return Electrons(density_matrices(self.wavefunction), occupied_orbitals(self.wavefunction))
+
+    def release_parts(self) -> None:
         """Free the large arrays, since users keep wavefunctions. They are rebuilt if they are needed again."""
         for part in self.parts:
             part.release()
-        if with_integrals:
-            self._jk.release()
-        if self._built:
-            self._built = None
+        if self._step.fock_and_density and self.is_finished:
+            self._step.fock_and_density.clear()
             return_freed_memory()
 
     @classmethod
     def release_latest(cls) -> None:
         if cls._latest and (hook := cls._latest()):
-            hook.release()
-
-    def gradient(self, psi4_gradient: Callable[[], Any]) -> Any:
-        """Psi4's gradient with what it lacks. Its orbital energies include our parts, so its Pulay forces do too."""
-        self.origin.require_same_molecule()
-        with self.origin.options_in_force():
-            if reason := self._gradient_obstacle or analytic.obstacle_in_wavefunction(self._psi4):
-                raise ValidationError(f"psi4_lpbevvv: {reason}. Call gradient(), which takes finite differences.")
-            own = parts.own_parts(self._psi4, self._assembly)
-            self.release(with_integrals=False)
-            total = parts.with_two_electron(self._psi4, own, self._jk, self.job)
-            self._jk.release()
-            total = total or parts.added_to_psi4s(self._psi4, own, psi4_gradient, self._assembly)
-        self.differentiated = True
-        return total
-
-    @property
-    def _psi4(self) -> Any:
-        return self._wavefunction()
-
-    def _original(self, name: str, *arguments: Any, **keywords: Any) -> Any:
-        return getattr(type(self._psi4), name)(self._psi4, *arguments, **keywords)
-
-    def _showing(self, potential: Any) -> AbstractContextManager[Any]:
-        """Psi4's own Python must not have the real grid built."""
-        return replaced(self, "_shown_to_psi4", potential)
-
-    def _timed(self) -> AbstractContextManager[None]:
-        rest = ", with Psi4's quadrature" if self._host and not self._host.is_empty else ""
-        return self.job.stopwatch.stage(f"Coulomb and exchange{rest}")
+            hook.switch.release()
+            hook.release_parts()
 
     def _initialize(self) -> None:
-        """Psi4 shares out all its memory here, so it is shown only what we leave."""
-        refusals.check_external_potential(self._psi4)
-        refusals.check_x2c_basis(self._psi4)
-        psi4s = core.MintsHelper(self._psi4.basisset()).ao_overlap()  # Under X2C, the wavefunction's may be projected.
-        if np.abs(overlap(self.job.basis, self.job.pool()) - psi4s.np).max() > 1e-7:
-            raise versions.unsupported("its basis functions have an unknown order or normalisation")
-        memory, left = core.get_memory(), self._budget.before_scf(self._jk.least_bytes, states.bytes_ahead(self._psi4))
+        """Psi4 shares out all its memory here, so it is shown only what the parts leave."""
+        wavefunction, memory = self.wavefunction, core.get_memory()
+        refusals.check_external_potential(wavefunction)
+        refusals.check_x2c_basis(wavefunction)
+        self._require_known_functions()
+        left = self.budget.before_scf(self.switch.psi4s.least_bytes, states.bytes_ahead(wavefunction))
         core.print_out("".join(f"  psi4_lpbevvv: {note}\n" for part in self.parts for note in part.notes()))
         if self._host and not self.job.layout:
             self._host.with_grid()
         core.set_memory_bytes(left, True)
         try:
-            with (
-                self._showing(self._host and self._host.as_it_is),
-                guess.own_electrons(self._psi4),
-                self._timed(),
-                self._jk.initializing(),
-            ):
-                self._original("initialize")
+            with self.job.stopwatch.stage("Coulomb and exchange set-up, and the guess"):
+                self.switch.choose(int(left * core.get_global_option("SCF_MEM_SAFETY_FACTOR")))
+                shown = self._showing(self._host and self._host.as_it_is)
+                with shown, guess.own_electrons(wavefunction), self.switch.within_scf():
+                    self._original("initialize")
         finally:
             core.set_memory_bytes(memory, True)
 
     def _iterations(self, e_conv: float | None = None, d_conv: float | None = None) -> None:
         """Only here are steps cheap. Any other call gets exact builds."""
-        threshold = core.get_option("SCF", "D_CONVERGENCE") if d_conv is None else d_conv
-        self._calls, first = Counter(), self._psi4.iteration_
-        if allows_cheap_steps(threshold):
-            self._steps = Steps(self.parts, Psi4Iterations(self._psi4, threshold, self._assemble))
+        self._threshold = core.get_option("SCF", "D_CONVERGENCE") if d_conv is None else d_conv
+        self._watchers = {part: part.watcher() for part in self.parts}
+        self._step.fock_and_density.clear()
+        self.is_finished = False
+        if allows_cheap_steps(self._threshold):
+            self._steps = Steps(Psi4Iterations(self.wavefunction, self._threshold, self._assemble_again))
         try:
-            with self._jk.iterating(), options.all_overridden(_IN_ITS_STATE if self.is_warm else {}):
+            with self.switch.within_scf(), overrides.overridden(_IN_ITS_STATE if self.is_warm else {}):
                 self._original("iterations", e_conv=e_conv, d_conv=d_conv)
         except SCFConvergenceError:
-            diis.discard(self._psi4)
-            self._require_our_steps(first)
+            diis.discard(self.wavefunction)
+            self._threshold = math.inf
+            self._require_our_result()
+            raise
+        except ValidationError:
+            diis.discard(self.wavefunction)
             raise
         finally:
-            self._steps = Steps(self.parts)
-        self._require_our_steps(first)
-
-    def _require_our_steps(self, first_iteration: int) -> None:
-        counted = self._psi4.get_energies("VV10") == self._energies["VV10"]
-        if min(self._calls["form_G"], self._calls["form_F"]) < self._psi4.iteration_ - first_iteration or not counted:
-            refusals.refuse_bypassed_scf(self.name)
-
-    def _form_v(self) -> None:
-        self._original("form_V")
-        self._step(Steps(self.parts))
+            self._steps, self._watchers = Steps(), {}
+        self._require_our_result()
 
     def _form_g(self) -> None:
-        with self._timed():
-            self._two_electron = self._jk.form_g(self._original)
-        self._in_g = [] if self._two_electron is None else for_both_spins(self._psi4, self._two_electron)
-        for matrix, potential in zip(self._in_g, for_each_spin(self._psi4, "V") if self._host else (), strict=False):
-            matrix.add(potential)
-        self._calls["form_G"] += 1
-        self._in_fock = self._step(self._steps)
+        """Estimate each contribution at the present density."""
+        electrons = self.electrons()
+        if self.switch.is_ours:  # Psi4's source does this within its build.
+            self._run_psi4s_quadrature()
+        builds = self._steps.estimate([self.switch.source, *self.parts], electrons)
+        self._step = Step(electrons, builds, self._psi4s_potential(), self.job.host_integrates())
+        self._add_to_potential()
+        self._note_what_fock_lacks()
 
-    def _form_f(self, name: str) -> None:
-        self._calls["form_F"] += 1
-        self._form_name = name
-        self._assemble(None)
-        self._steps.refine(is_guess=name == "form_initial_F")
-        if name == "form_initial_F":
-            guess.align_degenerate_orbitals(self._psi4)
-        elif self.is_warm and self._psi4.iteration_ == 0:
-            warm_start.start_mom(self._psi4)
-
-    def _assemble(self, builds: Builds | None) -> None:
-        if builds:
-            self._add_to_v(self._in_fock, -1.0)
-            self._in_fock = self._take(builds)
-        self._original(self._form_name)
-        for missing in (self._in_g, self._in_fock):
-            for matrix, potential in zip(for_each_spin(self._psi4, "F"), missing, strict=False):
-                matrix.add(potential)
-
-    def _step(self, steps: Steps) -> list[Any]:
-        builds = steps.estimate(matrices := density_matrices(self._psi4))
-        self._built = matrices, list(builds)
-        return self._take(builds)
-
-    def _take(self, builds: Builds) -> list[Any]:
-        """Count their energies from now on, and return their potentials, which are added to V."""
-        self._energies, self._replaces_xc = _energies(builds), not self.job.host_integrates()
-        self._electrons = next((build.electrons for build in builds.values() if hasattr(build, "electrons")), None)
-        self._add_to_v(potentials := for_both_spins(self._psi4, self._fock(builds)))
-        return potentials
-
-    def _fock(self, builds: Builds) -> Floats:
-        return sum((build.fock for build in builds.values()), np.zeros(2 * [self.job.basis.size]))
-
-    def _add_to_v(self, potentials: list[Any], factor: float = 1.0) -> None:
-        if self._host:  # Hartree-Fock with a nonlocal term has no V.
-            for matrix, potential in zip(for_each_spin(self._psi4, "V"), potentials, strict=True):
-                matrix.axpy(factor, potential)
-        self._shown_to_scripts = None
+    def _form_f(self, is_guess: bool) -> None:
+        """Assemble F from the estimates, and again if they prove too rough for the SCF's error."""
+        wavefunction = self.wavefunction
+        self._assemble(is_guess)
+        self._steps.refine(is_guess)
+        self._step.fock_and_density = list(zip(copies(wavefunction, "F"), copies(wavefunction, "D"), strict=True))
+        with options.as_validation_error():
+            for part in self._watchers.keys() & self._step.builds.keys():
+                self._watchers[part](self._step.builds[part])
+        if is_guess:
+            guess.align_degenerate_orbitals(wavefunction)
+        elif self.is_warm and wavefunction.iteration_ == 0:
+            warm_start.start_mom(wavefunction)
 
     def _compute_energy(self) -> float:
-        total: float = self._original("compute_E")
-        if self._two_electron is not None:
-            self._psi4.set_energies("Two-Electron", 0.5 * np.vdot(density_matrices(self._psi4), self._two_electron))
-            total += self._psi4.get_energies("Two-Electron")
-        if self._replaces_xc:  # Psi4's own quadrature may hold a script's density by now.
-            total -= self._psi4.get_energies("XC")
-            self._psi4.set_energies("XC", 0.0)
-        self._psi4.set_energies("XC", self._psi4.get_energies("XC") + self._energies["XC"])
-        self._psi4.set_energies("VV10", self._energies["VV10"])
-        return total + sum(self._energies.values())
+        wavefunction, total = self.wavefunction, self._original("compute_E")
+        if not self._step.psi4_integrated:  # Psi4's own quadrature may hold a script's density by now.
+            total -= wavefunction.get_energies("XC")
+            wavefunction.set_energies("XC", 0.0)
+        for name in ENERGY_NAMES:
+            wavefunction.set_energies(name, wavefunction.get_energies(name) + self._step.energy(name))
+        return float(total + sum(map(self._step.energy, ENERGY_NAMES)))
 
     def _finalize_energy(self) -> Any:
-        with stability.analysed(self._psi4):
-            self._finish_parts()
-            with self._showing(self._host and KnownValues(self._host.as_it_is, self._electrons_on_grid)):
-                return self._original("finalize_energy")
+        """Let the parts judge and report the result. One that joins only after the SCF is added here."""
+        wavefunction, step, electrons = self.wavefunction, self._step, self.electrons()
+        self._require_our_result()
+        late = [part for part in self.parts if not part.is_in_fock]
+        for part in filter(step.builds.get, self.parts):
+            part.settle(step.electrons.matrices, electrons.matrices)
+        with options.as_validation_error():
+            reports = [part.finish(electrons, self._threshold < math.inf) for part in self.parts]
+        for owner, build in exact_builds(late, electrons).items():
+            step.builds[owner] = build
+            for name in (owner.energy_name, "Total Energy"):
+                wavefunction.set_energies(name, wavefunction.get_energies(name) + build.energy)
+        self._add_to_potential()
+        report.record(wavefunction, self._assembly, reports, self.switch.source.description)
+        self.is_finished = True
+        with self._showing(self._host and KnownValues(self._host.as_it_is, self._electrons_on_grid)):
+            return self._original("finalize_energy")
 
-    def _finish_parts(self) -> None:
-        """A part that joins only after the SCF is added here."""
-        wavefunction, matrices = self._psi4, density_matrices(self._psi4)
-        for part in self._built[1] if self._built else ():
-            part.settle(self._built[0], matrices)  # type: ignore[index]
-        absent = [part for part in self.parts if not part.is_in_fock]
-        reports = [part.finish(matrices) for part in self.parts]
-        late = Steps(absent).estimate(matrices)
-        self._add_to_v(for_both_spins(wavefunction, self._fock(late)))
-        for name, energy in _energies(late).items():
-            self._energies[name] += energy
-            for total in (name, "Total Energy"):
-                wavefunction.set_energies(total, wavefunction.get_energies(total) + energy)
-        report.record(wavefunction, self._assembly, reports, self._jk.description)
-
-    def _electrons_on_grid(self) -> dict[str, float]:
-        if self._electrons is None:
-            return {"RHO_A": 0.0, "RHO_B": 0.0} | (self._host.as_it_is.quadrature_values() if self._host else {})
-        return {"RHO_A": float(self._electrons[0]), "RHO_B": float(self._electrons[-1])}
+    def _form_v(self) -> None:
+        """As in Psi4, this changes V and the energy, and leaves G as it is."""
+        step, electrons = self._step, self.electrons()
+        self._original("form_V")
+        of_source = {owner: build for owner, build in step.builds.items() if owner not in self.parts}
+        step.electrons, step.builds = electrons, of_source | exact_builds(self.parts, electrons)
+        step.psi4s_potential, step.psi4_integrated = self._psi4s_potential(), self.job.host_integrates()
+        self._add_to_potential()
 
     def _potential(self) -> Any:
         if self._host is None or self._shown_to_psi4 is not None:
             return self._shown_to_psi4
         if self._shown_to_scripts is None:
-            densities = [density.clone() for density in for_each_spin(self._psi4, "D")]
-            self._shown_to_scripts = WholePotential(self._host, self._added_to_psi4, densities, self._energies["VV10"])
+            densities, term = copies(self.wavefunction, "D"), self._step.energy("VV10")
+            self._shown_to_scripts = WholePotential(self._host, self._added_to_psi4s_potential, densities, term)
         return self._shown_to_scripts
 
-    def _added_to_psi4(self, densities: Sequence[Any]) -> Added:
-        if (wavefunction := self._psi4) is None:
+    def _original(self, name: str, *arguments: Any, **keywords: Any) -> Any:
+        return getattr(type(self.wavefunction), name)(self.wavefunction, *arguments, **keywords)
+
+    def _showing(self, potential: Any) -> AbstractContextManager[Any]:
+        """Psi4's own Python must not have the real grid built."""
+        return seams.replaced(self, "_shown_to_psi4", potential)
+
+    def _require_known_functions(self) -> None:
+        psi4s = core.MintsHelper(self.wavefunction.basisset()).ao_overlap()  # Under X2C, S() may be projected.
+        if np.abs(overlap(self.job.basis, self.job.pool()) - psi4s.np).max() > 1e-7:
+            raise seams.unsupported("its basis functions have an unknown order or normalisation")
+
+    def _require_our_result(self) -> None:
+        if not self.is_finished and not is_result_of(self._step, self.wavefunction, self._threshold):
+            refusals.refuse_bypassed_scf(self.name)
+
+    def _run_psi4s_quadrature(self) -> None:
+        if self._host:  # Hartree-Fock has none.
+            with self.job.stopwatch.stage("semilocal, by Psi4"):
+                self._original("form_V")
+
+    def _psi4s_potential(self) -> list[Any]:
+        return copies(self.wavefunction, "V") if self._host else []
+
+    def _add_to_potential(self) -> None:
+        """V is that of Psi4's quadrature plus those of the parts."""
+        self._shown_to_scripts = None
+        if not self._host:
+            return
+        of_parts: Builds = {owner: build for owner, build in self._step.builds.items() if owner in self.parts}
+        ours = for_both_spins(self.wavefunction, total_fock(of_parts, self.job.basis.size))
+        for spin, potential in enumerate(for_each_spin(self.wavefunction, "V")):
+            potential.copy(self._step.psi4s_potential[spin])
+            potential.add(ours[spin])
+
+    def _note_what_fock_lacks(self) -> None:
+        """Psi4's own F is h + G. With a source of ours, G is zero, and so lacks Psi4's quadrature too."""
+        step = self._step
+        step.added_to_fock = for_both_spins(self.wavefunction, total_fock(step.builds, self.job.basis.size))
+        if self._host and self.switch.psi4s not in step.builds:
+            for added, potential in zip(step.added_to_fock, step.psi4s_potential, strict=True):
+                added.add(potential)
+
+    def _assemble(self, is_guess: bool) -> None:
+        self._original("form_initial_F" if is_guess else "form_F")
+        for fock, added in zip(for_each_spin(self.wavefunction, "F"), self._step.added_to_fock, strict=False):
+            fock.add(added)
+
+    def _assemble_again(self, builds: Builds, is_guess: bool) -> None:
+        self._step.builds = builds
+        self._add_to_potential()
+        self._note_what_fock_lacks()
+        self._assemble(is_guess)
+
+    def _electrons_on_grid(self) -> dict[str, float]:
+        for build in self._step.builds.values():
+            if hasattr(build, "electrons"):
+                return {"RHO_A": float(build.electrons[0]), "RHO_B": float(build.electrons[-1])}
+        return {"RHO_A": 0.0, "RHO_B": 0.0} | (self._host.as_it_is.quadrature_values() if self._host else {})
+
+    def _added_to_psi4s_potential(self, densities: Sequence[Any]) -> Added:
+        """For a script's own density matrices, which may lack the wavefunction's symmetry blocks."""
+        if (wavefunction := self.wavefunction) is None:
             raise ValidationError(
                 "psi4_lpbevvv: V_potential() has the nonlocal term only while its wavefunction is kept."
             )
-        matrices = density_matrices(wavefunction, densities)
-        builds = Steps(self.parts).estimate(matrices)
+        electrons = Electrons(density_matrices(wavefunction, densities))
+        step = Step(electrons, exact_builds(self.parts, electrons))
+        energies, fock = (
+            {name: step.energy(name) for name in ENERGY_NAMES},
+            total_fock(step.builds, self.job.basis.size),
+        )
         if densities[0].nirrep() > 1:
-            return Added(_energies(builds), for_both_spins(wavefunction, self._fock(builds)))
-        return Added(_energies(builds), list(map(core.Matrix.from_array, self._fock(builds) + 0.0 * matrices)))
-
-    def _c1_copy(self, basis: Any) -> Any:
-        with self.origin.options_in_force():
-            core.prepare_options_for_module("SCF")
-            copy = self._original("c1_deep_copy", basis)
-            assembly = assembled(self.job.method, self.job.settings, basis, len(spins(copy)))
-            ScfHook(copy, assembly, self.origin.for_copy(copy.molecule()), self._gradient_obstacle)
-        return copy
-
-
-def _energies(builds: Builds) -> dict[str, float]:
-    """Under Psi4's names."""
-    return {
-        name: sum((builds[part].energy for part in builds if part.energy_name == name), 0.0) for name in ("XC", "VV10")
-    }
+            return Added(energies, for_both_spins(wavefunction, fock))
+        of_spins = np.broadcast_to(fock, (len(spins(wavefunction)), *fock.shape[-2:]))
+        return Added(energies, [core.Matrix.from_array(matrix.copy()) for matrix in of_spins])

@@ -11,9 +11,7 @@ from typing import Any, NamedTuple, NoReturn
 from psi4 import ValidationError, core
 
 from ..._grid.molecular import Layout
-from .. import versions
-from ..jobs import options
-from ..system import output
+from ..system import output, overrides, seams
 
 # Psi4 sizes its work arrays once, by its first grid. This one has full blocks, which every function reaches.
 _SIZING_GRID = {
@@ -30,7 +28,7 @@ _EMPTY_GRID = {**_SIZING_GRID, "DFT_WEIGHTS_TOLERANCE": 1e300}
 @contextmanager
 def built_without_grid(real_grid: Layout) -> Iterator[None]:
     """A wavefunction that is made within this gets a grid of no cost, which must then be emptied."""
-    with _showing(real_grid), options.all_overridden(_SIZING_GRID):
+    with _showing(real_grid), overrides.overridden(_SIZING_GRID):
         yield
 
 
@@ -44,11 +42,13 @@ class HostPotential:
     """The VBase of a wavefunction. `original_state` puts the options of its SCF in force, and checks its molecule."""
 
     def __init__(self, potential: Any, original_state: Callable[[], AbstractContextManager[None]]) -> None:
+        if not isinstance(potential, core.VBase):
+            raise seams.unsupported("its V_potential() is no VBase")
         self.as_it_is, self._original_state = potential, original_state
         self.is_empty = False
 
     def empty(self) -> None:
-        with options.all_overridden(_EMPTY_GRID):
+        with overrides.overridden(_EMPTY_GRID):
             self.as_it_is.initialize()
         self.is_empty = True
 
@@ -58,10 +58,10 @@ class HostPotential:
                 core.prepare_options_for_module("SCF")
                 self.as_it_is.initialize()
                 if not self._fits_work_arrays():
-                    with options.overridden("DFT_BASIS_TOLERANCE", 0.0):
+                    with overrides.overridden({"DFT_BASIS_TOLERANCE": 0.0}):
                         self.as_it_is.initialize()
             if not self._fits_work_arrays():
-                raise versions.unsupported("its grid cannot be built again for the same work arrays")
+                raise seams.unsupported("its grid cannot be built again for the same work arrays")
             self.is_empty = False
         return self.as_it_is
 
@@ -70,14 +70,13 @@ class HostPotential:
         return bool(self.as_it_is.grid().max_functions() == self.as_it_is.properties()[0].max_functions())
 
     @contextmanager
-    def skipped(self, real_grid: Layout) -> Iterator[None]:
-        """For Psi4's gradient. A grid that a script may hold comes back afterwards."""
+    def skipped(self) -> Iterator[None]:
+        """Within this the grid is empty, so that Psi4's gradient leaves its quadrature out."""
         was_empty = self.is_empty
         if not was_empty:
             self.empty()
         try:
-            with _showing(real_grid):
-                yield
+            yield
         finally:
             if not was_empty:
                 self.with_grid()

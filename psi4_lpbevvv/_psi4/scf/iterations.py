@@ -21,9 +21,12 @@ def allows_cheap_steps(threshold: float) -> bool:
 class Psi4Iterations:
     """The `Iterations` of one call of Psi4's. `threshold` is the error at which they stop."""
 
-    def __init__(self, wavefunction: Any, threshold: float, assemble: Callable[[Builds], None]) -> None:
-        self._psi4, self.threshold, self.assemble = wavefunction, threshold, assemble
+    def __init__(self, wavefunction: Any, threshold: float, assemble: Callable[[Builds, bool], None]) -> None:
+        self._psi4, self.threshold, self._assemble = wavefunction, threshold, assemble
         self.diis_entries, self.amends_diis = core.get_option("SCF", "DIIS_MAX_VECS"), diis.can_amend()
+
+    def assemble(self, builds: Builds, is_guess: bool) -> None:
+        self._assemble(builds, is_guess)
 
     def rotations(self) -> int:
         return sum(n * (every - n) for n, every in zip(self._filled[0], self._psi4.nmopi().to_tuple(), strict=True))

@@ -1,5 +1,6 @@
 """A job as its parts see it: Psi4's molecule, bases, functional, grids, threads and memory."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -7,22 +8,21 @@ from psi4 import core
 
 from ..._gaussians.shells import Basis
 from ..._grid.blocks import Grid
+from ..._nonlocal.loose_electrons import Tails, coarseness
 from ..._nonlocal.model.parameters import Parameters
 from ..._nonlocal.plan import Request, ShortOfMemoryError
 from ..._nonlocal.summation import is_usual
-from ..._nonlocal.tails import coarseness, loose_tails
 from ..._nonlocal.term import Quadrature
-from ..._scf.budget import OF_PARTS, Budget
+from ..._scf.budget import OF_PARTS, Budget, most_threads
 from ..._scf.part import Part
 from ..._scf.parts import PARTS
 from ..._semilocal.functional import SemilocalFunctional
 from ..._support.memory import MIB
 from ..._support.stopwatch import Stopwatch
 from ..._support.threads import ThreadPool, serial_blas
-from ..jobs import options
-from ..jobs.methods import Method
+from ..settings import options, response, semilocal
+from ..settings.methods import Method
 from ..system import bases, grids
-from . import semilocal
 from .host_potential import HostPotential
 
 _PSI4_OUTER_CUTOFF = 1e-12  # Psi4 applies DFT_VV10_RHO_CUTOFF to one point of a pair, and this to the other.
@@ -31,16 +31,19 @@ _PSI4_OUTER_CUTOFF = 1e-12  # Psi4 applies DFT_VV10_RHO_CUTOFF to one point of a
 class Psi4Job:
     """A `Job` under the present options. It gets its `host` once there is a wavefunction, unless that has no VBase."""
 
+    host_name = "Psi4"
     host: HostPotential | None = None
 
     def __init__(self, method: Method, settings: options.Settings, orbital_basis: Any, spins: int) -> None:
-        self.method, self.settings, self.spins, self._orbital_basis = method, settings, spins, orbital_basis
+        self.method, self.settings, self.spins, self.orbital_basis = method, settings, spins, orbital_basis
         self.basis, self.stopwatch = bases.converted(orbital_basis), Stopwatch()
         self.memory = OF_PARTS * core.get_memory()
         self.post_scf, self.kernel_cutoff = settings.post_scf, options.kernel_cutoff()
         self.names_fitting_basis, self.fitting_basis_name = bool(settings.fitting_basis), ""
         parameters, molecule = settings.parameters, orbital_basis.molecule()
-        self._tails = loose_tails(parameters, self.basis, bases.atomic_numbers(molecule), molecule.molecular_charge())
+        self.atomic_numbers: Sequence[int] = bases.atomic_numbers(molecule)
+        self.response_conditions = response.Conditions.now(method, molecule)
+        self._most_threads = most_threads(self.basis.size, spins, core.get_memory())
         # With the usual settings the points between the two cut-offs add nothing, and would only widen the mesh.
         if method.uses_psi4_grid and (parameters.rho_cutoff > Parameters.rho_cutoff or not is_usual(parameters)):
             parameters = replace(parameters, outer_cutoff=_PSI4_OUTER_CUTOFF)
@@ -61,7 +64,7 @@ class Psi4Job:
         return self._hole
 
     def pool(self) -> ThreadPool:
-        return ThreadPool(core.get_num_threads())
+        return ThreadPool(min(core.get_num_threads(), self._most_threads))
 
     def host_grid(self) -> Grid:
         assert self.host is not None
@@ -70,20 +73,22 @@ class Psi4Job:
     def host_integrates(self) -> bool:
         return not (self.host and self.host.is_empty)
 
-    def quadrature(self, fitted: bool, thin: bool) -> Quadrature:
+    def quadrature(self, fitted: bool, thin: bool, tails: Tails) -> Quadrature:
         if not (self.method.uses_psi4_grid or grids.sized_by_user()):
-            return grids.default_quadrature(self._orbital_basis.molecule(), fitted, self._tails, self.pool())
-        spheres = dict.fromkeys(self._tails, core.get_option("SCF", "DFT_VV10_SPHERICAL_POINTS"))
-        found = grids.psi4_quadrature(self._orbital_basis, thin, is_usual(self.settings.parameters), self.pool())
-        return replace(found, warning=coarseness(self._tails, spheres))
+            return grids.default_quadrature(self.orbital_basis.molecule(), fitted, tails, self.pool())
+        spheres = dict.fromkeys(tails, core.get_option("SCF", "DFT_VV10_SPHERICAL_POINTS"))
+        found = grids.psi4_quadrature(self.orbital_basis, thin, is_usual(self.settings.parameters), self.pool())
+        return replace(found, fault=coarseness(tails, spheres))
 
-    def fitting_basis(self) -> Basis:
-        molecule, name = self._orbital_basis.molecule(), self.settings.fitting_basis
-        basis, self.fitting_basis_name = bases.fitting_basis(molecule, name, self._tails)
+    def fitting_basis(self, tails: Tails) -> Basis:
+        molecule, name = self.orbital_basis.molecule(), self.settings.fitting_basis
+        basis, self.fitting_basis_name = bases.fitting_basis(molecule, name, tails)
         return basis
 
 
 class Assembly(NamedTuple):
+    """A job, its parts, and their share of the memory."""
+
     job: Psi4Job
     parts: list[Part]
     budget: Budget

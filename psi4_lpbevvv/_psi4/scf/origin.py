@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from psi4 import ValidationError, core
 
-from ..jobs import options
+from ..settings import gradients, options
+from ..settings.methods import Method
+from ..system import continuum, overrides
 
 # The options that define the energy, as opposed to the way to it and the output.
 _DEFINING = re.compile(
@@ -21,14 +23,13 @@ _DEFINING = re.compile(
 class Origin:
     """The molecule, the external potentials and the defining options of one SCF, from just before it."""
 
-    def __init__(self, molecule: Any, arguments: dict[str, Any]) -> None:
+    def __init__(self, method: Method, molecule: Any, arguments: dict[str, Any]) -> None:
+        self.gradient_obstacle = gradients.obstacle_in_values(method)
+        """Why the options of the SCF allow no analytic gradient, if they do not."""
         self._molecule, self._copy = molecule, molecule.clone()
         self._arguments = {key: arguments[key] for key in ("external_potentials",) if key in arguments}
         self._options, self._own_options = _present_options(), options.own_values()
-
-    def for_copy(self, molecule: Any) -> "Origin":
-        """The same for a copy of the wavefunction on another object for its molecule, within options_in_force()."""
-        return Origin(molecule, self._arguments)
+        self._solvent_options, self._units = continuum.present_options(), continuum.units_of(molecule)
 
     def require_same_molecule(self) -> None:
         if self.molecule_has_moved():
@@ -43,7 +44,7 @@ class Origin:
         return now.shape != then.shape or bool(np.abs(now - then).max() > 1e-9)
 
     def arguments(self) -> dict[str, Any]:
-        """Those with which a driver computes the same wavefunction again, within options_in_force()."""
+        """The arguments with which a driver computes the same wavefunction again, within options_in_force()."""
         molecule = self._copy.clone()
         molecule._initial_cartesian = molecule.geometry()  # Psi4 takes it for the frame of external potentials.
         molecule._lpbevvv_is_held = True
@@ -52,23 +53,29 @@ class Origin:
     @contextmanager
     def options_in_force(self) -> Iterator[None]:
         differing = [name for name, state in _present_options().items() if state != self._options[name]]
-        with options.restoring(differing), options.own_overridden(self._own_options):
+        with overrides.restoring(differing), options.own_overridden(self._own_options):
             for name in differing:
                 _set(name, *self._options[name])
-            yield
+            present = continuum.present_options()
+            self._solvent_options.restore()
+            try:
+                with continuum.in_units(self._units):
+                    yield
+            finally:
+                present.restore()
 
     @contextmanager
     def in_force(self) -> Iterator[None]:
-        """For building a grid of this wavefunction."""
+        """The options and the geometry of the SCF, for building a grid of its wavefunction."""
         self.require_same_molecule()
         with self.options_in_force():
             yield
 
 
 def _present_options() -> dict[str, tuple[Any, bool]]:
-    """The value of each, and whether it has been set."""
+    """The value of each defining option, and whether it has been set."""
     names = filter(_DEFINING.fullmatch, options.of_scf())
-    return {name: (core.get_option("SCF", name), options.changed(name)) for name in names}
+    return {name: (core.get_option("SCF", name), overrides.changed(name)) for name in names}
 
 
 def _set(name: str, value: Any, changed: bool) -> None:

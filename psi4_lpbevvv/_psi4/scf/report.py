@@ -23,7 +23,7 @@ def record(wavefunction: Any, assembly: Assembly, reports: list[Report], source:
     settings |= {
         "Coulomb and Exchange": source,
         "Memory [MiB]": assembly.budget.reserved // 2**20 + 1,
-        "Threads": core.get_num_threads(),
+        "Threads": assembly.job.pool().size,
     }
     times = {name[0].upper() + name[1:]: seconds for name, seconds in assembly.job.stopwatch.items()}
     times["Total"] = sum(times.values())

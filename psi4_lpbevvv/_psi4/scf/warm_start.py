@@ -43,7 +43,7 @@ def series() -> Iterator[list[Reference]]:
 
 
 def give_guess(wavefunction: Any, arguments: dict[str, Any]) -> bool:
-    """Say whether the wavefunction has got one."""
+    """Give a wavefunction the orbitals of its reference as a guess, if it has one. Say whether that was done."""
     reference = _reference_of(wavefunction)
     if reference is None or _keeps_its_own_guess(arguments):
         return False
@@ -85,7 +85,7 @@ def start_mom(wavefunction: Any) -> None:
 
 
 def remember(wavefunction: Any) -> None:
-    """After an SCF."""
+    """Note the orbitals of a finished SCF, as a reference or as the last displacement from one."""
     if (references := _references.get()) is None:
         return
     root, reference = _power_of_overlap(wavefunction, 0.5), _reference_of(wavefunction)

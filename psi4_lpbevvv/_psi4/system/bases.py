@@ -11,12 +11,12 @@ from psi4.driver import qcdb
 
 from ..._gaussians.shells import Basis, Shell
 from ..._nonlocal.fitted_density import CoulombFit
+from ..._nonlocal.loose_electrons import Tails
 from ..._nonlocal.summation.fitting_basis import extended, trimmed
-from ..._nonlocal.tails import Tails
 from ..._support.arrays import Floats
-from .. import old_psi4
 
 _KEY = "DF_BASIS_LPBEVVV"
+_DEFAULT_FITTING_BASIS = "def2-universal-jkfit"
 
 
 def converted(basis: Any) -> Basis:
@@ -32,7 +32,7 @@ def converted(basis: Any) -> Basis:
 
 
 def atomic_numbers(molecule: Any) -> list[int]:
-    """Those of the elements, also for ghosts and for atoms with an ECP."""
+    """The atomic numbers of the elements, also for ghosts and for atoms with an ECP."""
     return [int(molecule.true_atomic_number(atom)) for atom in range(molecule.natom())]
 
 
@@ -50,7 +50,7 @@ def fitting_basis(molecule: Any, name: str, tails: Tails) -> tuple[Basis, str]:
     basis = Basis(
         np.array(molecule.geometry()), [_default_shells(number, tails.get(number, 0.0)) for number in numbers]
     )
-    return basis, f"TRIMMED {old_psi4.default_fitting_basis().upper()} + DIFFUSE"
+    return basis, f"TRIMMED {_DEFAULT_FITTING_BASIS.upper()} + DIFFUSE"
 
 
 def coulomb_fit(orbital_basis: Any) -> CoulombFit:
@@ -82,7 +82,7 @@ def coulomb_fit(orbital_basis: Any) -> CoulombFit:
 
 @cache
 def _default_shells(number: int, tail: float) -> tuple[Shell, ...]:
-    return extended(trimmed(_loaded(lone_atom(number), old_psi4.default_fitting_basis()).shells, number), number, tail)
+    return extended(trimmed(_loaded(lone_atom(number), _DEFAULT_FITTING_BASIS).shells, number), number, tail)
 
 
 def _loaded(molecule: Any, name: str) -> Basis:

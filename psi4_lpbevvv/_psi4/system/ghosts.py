@@ -1,8 +1,7 @@
 """Ghost atoms without effective core potentials.
 
-Psi4 keeps ECPs by the atom's label. Versions 1.3 and 1.9 give one to every ghost, and 1.11 to a ghost that
-shares its label with a real atom, as in a counterpoise correction of Xe₂. The potential then acts on the
-electrons of the other atoms.
+Psi4 keeps ECPs by the atom's label. So it gives one to a ghost that shares its label with a real atom, as in a
+counterpoise correction of Xe₂. The potential then acts on the electrons of the other atoms.
 """
 
 from collections.abc import Iterator
@@ -12,7 +11,7 @@ from typing import Any
 from psi4 import core
 from psi4.driver import qcdb
 
-from ..patching import replaced
+from .seams import replaced
 
 _SUFFIX = "_GHOST"
 
@@ -41,7 +40,7 @@ def without_ecps() -> Iterator[None]:
 def _relabelled(molecule: Any, data: dict[str, Any], ghosts: set[int]) -> tuple[Any, dict[str, Any]]:
     """A copy of the molecule, in the same frame, and of its basis, in which the ghosts have labels of their own."""
     record = molecule.to_dict()
-    record["elbl"] = [label + _SUFFIX * (atom in ghosts) for atom, label in enumerate(record["elbl"])]
+    record["elbl"] = [label + _SUFFIX if atom in ghosts else label for atom, label in enumerate(record["elbl"])]
     record.update(real=record["real"].tolist(), fix_com=True, fix_orientation=True, fix_symmetry="c1")
     twin = core.Molecule.from_dict(record)
     twin.reinterpret_coordentry(False)
@@ -56,5 +55,5 @@ def _relabelled(molecule: Any, data: dict[str, Any], ghosts: set[int]) -> tuple[
 
 
 def _point_group(molecule: Any) -> str:
-    """Its name with its axis, such as C2v(Z)."""
+    """The name of the point group with its axis, such as C2v(Z)."""
     return str(qcdb.PointGroup.bits_to_full_name(molecule.point_group().bits()))

@@ -15,11 +15,11 @@ from psi4 import core
 from ..._grid.atomic import coarse_grid, pruned_grid, thinned
 from ..._grid.blocks import Grid, blocked
 from ..._grid.molecular import AtomicGrid, Frame, Layout, local_reach
-from ..._nonlocal.tails import Tails
+from ..._nonlocal.loose_electrons import Tails
 from ..._nonlocal.term import Quadrature
 from ..._support.arrays import Floats
 from ..._support.threads import ThreadPool
-from ..jobs import options
+from . import overrides
 from .bases import atomic_numbers, lone_atom
 
 _SIZE_OPTIONS = ("DFT_VV10_RADIAL_POINTS", "DFT_VV10_SPHERICAL_POINTS")
@@ -29,6 +29,7 @@ _CELL_SIZE_POWERS = {"TREUTLER": 0.5, "BECKE": 1.0}  # Of the atomic radius.
 _DEFAULT_SIZE, _PROBE = (50, 146), (7, 14)
 _LEBEDEV = (1, 6, 14, 26, 38, 50, 74, 86, 110, 146, 170, 194, 230, 266, 302, 350, 434, 590, 770, 974, 1202, 1454, 1730)
 _LEBEDEV += (2030, 2354, 2702, 3074, 3470, 3890, 4334, 4802, 5294, 5810)  # type: ignore[assignment]
+_MOST_RADIAL_POINTS = 2000
 _LARGEST_PROBE = 12  # In atoms.
 _SMALLEST_SEMILOCAL_SHARE = 1e-13  # The semilocal energy density beside a heavy nucleus is far above the term's.
 # In the order of the bits of Psi4's point groups: C2 about z, y and x, inversion, and the planes xy, xz and yz.
@@ -36,20 +37,20 @@ _OPERATIONS = ((-1, -1, 1), (-1, 1, -1), (1, -1, -1), (-1, -1, -1), (1, 1, -1), 
 
 
 def symmetry_operations(molecule: Any) -> Floats:
-    """Those of the point group that Psi4 uses, as the signs that each gives to x, y and z."""
+    """The operations of the point group that Psi4 uses, as the signs that each gives to x, y and z."""
     bits = molecule.point_group().bits()
     return np.array([(1, 1, 1), *(signs for bit, signs in enumerate(_OPERATIONS) if bits >> bit & 1)], dtype=float)
 
 
 def require_size(prefix: str, radial: int, spherical: int) -> None:
-    if radial < 1:
-        raise ValueError(f"{prefix}_RADIAL_POINTS must be positive, not {radial}.")
+    if not 1 <= radial <= _MOST_RADIAL_POINTS:
+        raise ValueError(f"{prefix}_RADIAL_POINTS must be positive and at most {_MOST_RADIAL_POINTS}, not {radial}.")
     if spherical not in _LEBEDEV:
         raise ValueError(f"{prefix}_SPHERICAL_POINTS must be a Lebedev number, such as 146 or 302, not {spherical}.")
 
 
 def sized_by_user() -> bool:
-    return any(map(options.changed, _SIZE_OPTIONS))
+    return any(map(overrides.changed, _SIZE_OPTIONS))
 
 
 def default_quadrature(molecule: Any, fitted: bool, tails: Tails, pool: ThreadPool) -> Quadrature:
@@ -63,7 +64,6 @@ def psi4_quadrature(basis: Any, thin: bool, local: bool, pool: ThreadPool) -> Qu
     """Psi4's VV10 grid. It may be thinned in the cores, and on a large molecule its partition may be local."""
     molecule = basis.molecule()
     radial, spherical = (core.get_option("SCF", name) for name in _SIZE_OPTIONS)
-    require_size("DFT_VV10", radial, spherical)
     description = f"{radial} x {spherical}"
     if not _can_rebuild(molecule, pool):
         grid = as_blocks(_psi4_grid(molecule, basis, radial, spherical), pool)
@@ -164,19 +164,19 @@ def _sphere(count: int) -> tuple[Floats, Floats]:
 @cache
 def _radius(number: int) -> float:
     """Psi4's radius of an element, up to a common factor: it scales the radial grid."""
-    with options.overridden("DFT_BS_RADIUS_ALPHA", 1.0):
+    with overrides.overridden({"DFT_BS_RADIUS_ALPHA": 1.0}):
         return float(np.abs(_lone_grid(number, 1, 6, _PLAIN)[0]).max())
 
 
 def _lone_grid(number: int, radial: int, spherical: int, schemes: dict[str, str] | None) -> tuple[Floats, Floats]:
     """The points and weights of a free atom. The user's tolerance is for the weights in a molecule."""
-    with options.at_most("DFT_WEIGHTS_TOLERANCE", 1e-15):
+    with overrides.at_most("DFT_WEIGHTS_TOLERANCE", 1e-15):
         return _arrays(_psi4_grid(_lone_atom(number), _boundless_basis(), radial, spherical, schemes))
 
 
 def _psi4_grid(molecule: Any, basis: Any, radial: int, spherical: int, schemes: dict[str, str] | None = None) -> Any:
     sizes = {"DFT_RADIAL_POINTS": radial, "DFT_SPHERICAL_POINTS": spherical}
-    with options.at_most("DFT_BASIS_TOLERANCE", 1e-12 if basis is _boundless_basis() else math.inf):
+    with overrides.at_most("DFT_BASIS_TOLERANCE", 1e-12 if basis is _boundless_basis() else math.inf):
         return core.DFTGrid.build(molecule, basis, sizes, {"DFT_PRUNING_SCHEME": "FLAT", **(schemes or {})})
 
 

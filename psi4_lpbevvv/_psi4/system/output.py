@@ -9,6 +9,7 @@ from tempfile import NamedTemporaryFile
 from psi4 import core
 
 _QUADRATURE = re.compile(r"(?<==> Molecular Quadrature <=\n\n)(?: {4}\S.*\n|\n)*")
+_IN_VARIABLES = "Total Points", "Spherical Points", "Radial Points"
 
 
 @contextmanager
@@ -19,8 +20,19 @@ def showing_grid(rows: Mapping[str, object]) -> Iterator[None]:
         yield
     if not is_rewritten:
         core.print_out(f"  psi4_lpbevvv: the grid above is a stand-in for this one.\n\n{block}\n")
-    for key in ("Total Points", "Spherical Points", "Radial Points"):
+    for key in _IN_VARIABLES:
         core.set_variable(f"XC GRID {key.upper()}", rows[key])
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Drop what Psi4 prints of a calculation on the side, and what it notes of that one's grid."""
+    names = (f"XC GRID {key.upper()}" for key in _IN_VARIABLES)
+    values = {name: core.variable(name) for name in names if core.has_variable(name)}
+    with rewritten(lambda _text: ""):
+        yield
+    for name, value in values.items():
+        core.set_variable(name, value)
 
 
 @contextmanager

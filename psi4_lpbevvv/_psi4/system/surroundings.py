@@ -12,18 +12,17 @@ import numpy as np
 from psi4 import ValidationError, core
 from scipy.spatial.distance import pdist
 
-from .. import old_psi4, versions
 from .grids import symmetry_operations
 
 _SAME = 1e-7  # In bohr.
 
 
 def are_present(arguments: dict[str, Any]) -> bool:
-    return old_psi4.takes_external_potentials() and ("external_potentials" in arguments or is_embedded())
+    return "external_potentials" in arguments or is_embedded()
 
 
 def is_embedded() -> bool:
-    return bool(versions.option("SCF", "PE", False))
+    return bool(core.get_option("SCF", "PE"))
 
 
 def hold_in_frame(molecule: Any, geometry: Any) -> None:
@@ -65,15 +64,15 @@ def _centred_and_turned(molecule: Any, geometry: Any) -> Any:
 
 @contextmanager
 def extern_as_argument(arguments: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """A job's arguments, with the charges of the option EXTERN among them. A current Psi4 never reads that option."""
-    if not (old_psi4.takes_external_potentials() and hasattr(core, "EXTERN")):
+    """A job's arguments, with the charges of the option EXTERN among them. Psi4 itself never reads that option."""
+    if not hasattr(core, "EXTERN"):
         yield arguments
         return
     field, is_on = core.EXTERN, core.get_option("SCF", "EXTERN")
     if is_on and field is not None:
         if "external_potentials" in arguments:
             raise ValidationError("psi4_lpbevvv: give the charges by EXTERN or by external_potentials, not by both.")
-        if getattr(field, "getGaussians", list)() or getattr(field, "getMatrix", lambda: None)() is not None:
+        if field.getGaussians() or field.getMatrix() is not None:
             raise ValidationError("psi4_lpbevvv: EXTERN can hold only point charges. Use external_potentials.")
         if charges := [list(row) for row in field.getCharges()]:
             arguments = arguments | {"external_potentials": charges}
@@ -87,7 +86,7 @@ def extern_as_argument(arguments: dict[str, Any]) -> Iterator[dict[str, Any]]:
 
 
 def field_keeps_symmetry(molecule: Any) -> bool:
-    """That of PERTURB_H."""
+    """Whether the field of PERTURB_H has the molecule's symmetry."""
     kind, signs = core.get_option("SCF", "PERTURB_WITH"), symmetry_operations(molecule)
     if kind == "DIPOLE":
         field = np.array([*core.get_option("SCF", "PERTURB_DIPOLE"), 0.0, 0.0, 0.0][:3], dtype=float)

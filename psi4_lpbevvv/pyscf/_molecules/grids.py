@@ -16,7 +16,7 @@ from ..._grid.atomic import pruned_grid, thinned
 from ..._grid.blocks import blocked
 from ..._grid.elements import period
 from ..._grid.molecular import AtomicGrid, Frame, MolecularGrid, local_reach
-from ..._nonlocal.tails import Tails
+from ..._nonlocal.loose_electrons import Tails
 from ..._nonlocal.term import Quadrature
 from ..._support.arrays import Floats
 from ..._support.threads import ThreadPool

@@ -1,5 +1,6 @@
 """The term for one of PySCF's molecules, on matrices in PySCF's order of functions."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -7,9 +8,9 @@ import numpy as np
 from pyscf import lib
 
 from ..._gaussians.shells import Basis
+from ..._nonlocal.loose_electrons import Tails, coarseness
 from ..._nonlocal.plan import Plan, Request, ShortOfMemoryError
 from ..._nonlocal.summation import is_usual
-from ..._nonlocal.tails import coarseness, loose_tails
 from ..._nonlocal.term import Build, Quadrature
 from ..._scf.budget import OF_PYSCF
 from ..._support.arrays import Floats
@@ -33,20 +34,41 @@ class TermInput(NamedTuple):
         return *_bases.contents_of(mol), self._replace(grids=_grids.contents_of(self.grids)), lib.num_threads()
 
 
+class _Host:
+    """What a plan asks of PySCF. A grid that is `held` takes the place of the molecule's own."""
+
+    def __init__(self, mol: Any, given: TermInput, held: Quadrature | None, pool: ThreadPool) -> None:
+        self._mol, self._given, self._held, self._pool = mol, given, held, pool
+        self.names_fitting_basis = bool(given.df_basis)
+        self.atomic_numbers: Sequence[int] = _bases.atomic_numbers(mol)
+        self.has_default_grid = given.is_our_method and _grids.is_untouched(given.grids)
+
+    def quadrature(self, fitted: bool, thin: bool, tails: Tails) -> Quadrature:
+        if self._held:
+            return self._held
+        if self.has_default_grid:
+            return _grids.default_quadrature(self._mol, fitted, tails, self._pool)
+        grids, parameters = self._given.grids, self._given.request.parameters
+        found = _grids.pyscf_quadrature(self._mol, grids, thin, is_usual(parameters), self._pool)
+        return replace(found, fault=coarseness(tails, _grids.points_in_tails(self._mol, grids, tails)))
+
+    def fitting_basis(self, tails: Tails) -> Basis:
+        return _bases.fitting_basis(self._mol, self._given.df_basis, tails)
+
+
 class MolecularTerm:
     def __init__(self, mol: Any, given: TermInput, held: Quadrature | None = None) -> None:
         """A grid that is `held` takes the place of the molecule's own."""
         # The user may change the molecule and the grids in place, and a copy of the SCF object may still want these.
         self.mol, self.input = mol.copy(), given._replace(grids=given.grids.copy())
-        self._held, self._pool = held, ThreadPool(lib.num_threads())
-        self.names_fitting_basis = bool(given.df_basis)
-        self.has_default_grid = given.is_our_method and _grids.is_untouched(given.grids)
+        self._pool = ThreadPool(lib.num_threads())
+        self._host = _Host(self.mol, self.input, held, self._pool)
+        self.has_default_grid = self._host.has_default_grid
         basis, self._places = _bases.converted(mol)
-        self._tails = loose_tails(given.request.parameters, basis, _bases.atomic_numbers(mol), mol.charge)
         self._back = np.argsort(self._places)
         with serial_blas():
             try:
-                self.plan = Plan(given.request, basis, self, OF_PYSCF.term * 1e6 * given.max_memory, self._pool)
+                self.plan = Plan(given.request, basis, self._host, OF_PYSCF.term * 1e6 * given.max_memory, self._pool)
             except ShortOfMemoryError as error:
                 raise MemoryError(
                     f"psi4_lpbevvv: the nonlocal term ({error.algorithm}) needs {error.bytes_needed / 1e6:.0f} MB. "
@@ -65,22 +87,9 @@ class MolecularTerm:
             log.note("psi4_lpbevvv: %s", note)
         return self
 
-    def quadrature(self, fitted: bool, thin: bool) -> Quadrature:
-        if self._held:
-            return self._held
-        if self.has_default_grid:
-            return _grids.default_quadrature(self.mol, fitted, self._tails, self._pool)
-        parameters = self.input.request.parameters
-        found = _grids.pyscf_quadrature(self.mol, self.input.grids, thin, is_usual(parameters), self._pool)
-        points = _grids.points_in_tails(self.mol, self.input.grids, self._tails)
-        return replace(found, warning=coarseness(self._tails, points))
-
     def whole_grid(self) -> Quadrature:
         """Thinned cores are good only while they stay around their nuclei."""
-        return self.quadrature(fitted=False, thin=False)
-
-    def fitting_basis(self) -> Basis:
-        return _bases.fitting_basis(self.mol, self.input.df_basis, self._tails)
+        return self._host.quadrature(fitted=False, thin=False, tails={})
 
     def build(self, matrix: Floats) -> Build:
         """For the total density matrix, real and symmetric."""

@@ -13,7 +13,6 @@ from hypothesis import given
 from models import KERNELS, cloud, paper_e6, promolecule, quick, seeds, slope
 from psi4_lpbevvv import nonlocal_correlation, periodic_correlation
 
-pytestmark = pytest.mark.filterwarnings("ignore:kernel=.rvv10. without b")
 NAMES = ("points", "weights", "rho", "sigma")
 GOOD = dict(zip(NAMES, cloud(0, 20), strict=True))
 each_algorithm = pytest.mark.parametrize("algorithm", ["direct", "fmm"])
@@ -169,6 +168,7 @@ def test_imports_without_psi4():
         ({}, "vvv", 5.9),
         ({"method": "lpbevv"}, "vv10", 5.9),
         ({"method": "rVV10"}, "rvv10", 6.3),
+        ({"kernel": "rVV10"}, "rvv10", 6.3),
         ({"method": "pbe-rvv10l"}, "rvv10", 10.0),
         ({"method": "scan-rvv10", "kernel": "rvv10"}, "rvv10", 15.7),
         ({"method": "r2scan-rvv10"}, "rvv10", 11.95),
@@ -181,13 +181,6 @@ def test_method_gives_its_published_kernel_and_b(function, keywords, kernel, b):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert function(**keywords).energy == function(kernel=kernel, b=b, c=0.0093).energy
-
-
-@each_function
-def test_rvv10_kernel_without_b_warns_and_keeps_its_b(function):
-    with pytest.warns(UserWarning, match='method="rvv10"') as caught:
-        assert function(kernel="rvv10").energy == function(kernel="rvv10", b=5.9).energy
-    assert [warning.filename for warning in caught] == [__file__]
 
 
 @each_function

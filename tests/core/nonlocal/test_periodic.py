@@ -15,7 +15,6 @@ from psi4_lpbevvv._nonlocal.model.kernels import pair_kernel
 from psi4_lpbevvv._nonlocal.model.transforms import pair_transform
 from psi4_lpbevvv._nonlocal.summation.periodic import lattice
 
-pytestmark = pytest.mark.filterwarnings("ignore:kernel=.rvv10. without b")
 SLANTED = np.array([[5.1, 0.3, -0.2], [1.9, 4.8, 0.4], [-1.2, 1.1, 5.6]])
 MESH = (12, 13, 14)
 every_kernel = pytest.mark.parametrize("kernel", KERNELS)

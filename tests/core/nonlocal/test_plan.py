@@ -22,14 +22,15 @@ class Host:
         turns = np.arange(atoms)
         self.centres = stretch * np.stack([2.5 * np.cos(turns), 2.2 * np.sin(turns), 0.8 * turns], axis=1)
         self.basis, self.has_basis, self.radial = Basis(self.centres, [SHELLS] * atoms), has_basis, radial
+        self.atomic_numbers = [3] * atoms
 
     names_fitting_basis = False
 
-    def quadrature(self, fitted, thin):
+    def quadrature(self, fitted, thin, tails):
         grid = molecular_grid(self.centres, radial=self.radial, degree=17)
         return Quadrature(grid.grid, grid.nuclear_forces, False, "", grid.nominal_size)
 
-    def fitting_basis(self):
+    def fitting_basis(self, tails):
         if not self.has_basis:
             raise ValueError("lacks an element")
         return Basis(self.centres, [FITTING] * len(self.centres))
@@ -118,4 +119,4 @@ def test_reserved_memory_covers_the_peak_without_waste(kernel, algorithm, short,
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < reserved
-    assert threads > 1 or reserved < 3 * peak  # Several threads need not peak together.
+    assert reserved < 3 * threads * peak  # Several threads need not peak together.

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from psi4_lpbevvv._scf.estimates import Estimates
-from psi4_lpbevvv._scf.part import Part
+from psi4_lpbevvv._scf.part import Electrons, Part
 from psi4_lpbevvv._scf.steps import Steps
 
 START = np.diag([1.0, 0.5])
@@ -76,7 +76,7 @@ class Scf:
     def __init__(self):
         self.assembled, self.amended = [], []
 
-    def assemble(self, builds):
+    def assemble(self, builds, is_guess):
         self.assembled.append(builds)
 
     def rotations(self):
@@ -98,11 +98,11 @@ class Scf:
 @pytest.mark.parametrize("need", [{"present_error": 0.0}, {"present_gap": 0.001}], ids=["last step", "small gap"])
 def test_steps_are_cheap_until_the_scf_needs_an_exact_one_and_then_amend_diis(need):
     part, scf = QuarticPart(), Scf()
-    steps = Steps([part], scf)
+    steps = Steps(scf)
     for length in (0.0, 0.01, 0.02):
         assert (part.build.calls, scf.assembled) == (0, [])
         vars(scf).update(need if length == 0.02 else {})
-        steps.estimate(START + length * STEP)
+        steps.estimate([part], Electrons(START + length * STEP))
         steps.refine(is_guess=False)
     assert [builds[part].energy for builds in scf.assembled] == [Quartic(1.0)(START + 0.02 * STEP).energy]
     assert scf.amended == [2]

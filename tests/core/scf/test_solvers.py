@@ -5,7 +5,7 @@ import pytest
 
 from psi4_lpbevvv._scf import equations, subspace
 from psi4_lpbevvv._scf.budget import OfResponse
-from psi4_lpbevvv._scf.hessian import OrbitalHessian, Terms
+from psi4_lpbevvv._scf.orbital_hessian import OrbitalHessian, Terms
 from psi4_lpbevvv._scf.orbitals import Orbitals, Subset
 from psi4_lpbevvv._scf.problems import LowestEigenvalues, PairedExcitations
 

@@ -10,14 +10,11 @@ import numpy as np
 import psi4
 import pytest
 
-from psi4_jobs import AMIDOGEN, HYDROGEN, WATER, nonlocal_grid, output, prepare
-from psi4_lpbevvv._psi4 import old_psi4
-from psi4_lpbevvv._psi4.gradients import differences, displaced_terms
-from psi4_lpbevvv._psi4.jobs import progress
+from psi4_jobs import AMIDOGEN, HYDROGEN, WATER, nonlocal_grid, prepare
+from psi4_lpbevvv._psi4.derivatives import displaced_terms
+from psi4_lpbevvv._psi4.drivers import differences, jobs
 from psi4_lpbevvv._psi4.scf import warm_start
-from psi4_lpbevvv._psi4.system.symmetry_number import symmetry_number
 
-pytestmark = pytest.mark.skipif(not old_psi4.has_gradient_in_pieces(), reason="this Psi4 displaces in another way")
 needs_pcm = pytest.mark.skipif(not psi4.addons("pcmsolver"), reason="this Psi4 has no PCMSolver")
 SULFONIUM = "1 1\nS 0 0 0.13\nH 0 1.19 -0.64\nH 1.03 -0.6 -0.62\nH -1.05 -0.58 -0.66\nsymmetry c1\nno_com\nno_reorient"
 EXCITED = {"reference": "uks", "mom_start": 3}
@@ -161,33 +158,9 @@ def test_step_among_displaced_energies_is_refused():
 def test_progress_shows_only_on_a_terminal(is_terminal, monkeypatch):
     monkeypatch.setattr(sys, "stderr", stream := io.StringIO())
     monkeypatch.setattr(stream, "isatty", lambda: is_terminal)
-    monkeypatch.setattr(progress, "_PATIENCE", 0.0)
+    monkeypatch.setattr(jobs, "_PATIENCE", 0.0)
     prepare(HYDROGEN)
     psi4.gradient("lpbevvv", dertype=0)
     psi4.optimize("lpbevvv")
-    assert bool(re.search(r"displacement 3 of 3.*optimisation step 2", stream.getvalue(), re.DOTALL)) == is_terminal
+    assert bool(re.search(r"displacement.*3/3.*optimisation step: [1-9]", stream.getvalue(), re.DOTALL)) == is_terminal
     assert is_terminal or not stream.getvalue()
-
-
-@pytest.mark.parametrize(
-    ("geometry", "masses", "expected"),
-    [
-        ([[0, 0, 0]], [4], 1),
-        ([[0, 0, 0], [0, 0, 2]], [14, 14], 2),
-        ([[0, 0, 0], [0, 0, 2]], [12, 16], 1),
-        ([[0, 0, 0], [1, 1, 1], [-1, -1, 1], [-1, 1, -1], [1, -1, -1]], [12, 1, 1, 1, 1], 12),
-        ([[0, 0, 0], [1, 1, 1], [-1, -1, 1], [-1, 1, -1], [1, -1, -1]], [12, 2, 1, 1, 1], 3),
-        ([[2.6 * np.cos(a), 2.6 * np.sin(a), 0] for a in np.arange(6) * np.pi / 3], [12] * 6, 12),
-    ],
-)
-def test_symmetry_numbers_of_noisy_geometries(geometry, masses, expected):
-    noise = 2e-3 * np.random.default_rng(0).normal(size=np.shape(geometry))
-    assert symmetry_number(geometry + noise, np.array(masses, float)) == expected
-
-
-@pytest.mark.long
-def test_frequency_warns_of_a_lost_threefold_axis():
-    prepare("N 0 0 0.12\nH 0.941 0 -0.27\nH -0.47 0.814 -0.27\nH -0.47 -0.814 -0.27", basis="sto-3g")
-    with pytest.warns(UserWarning, match=r"0\.65 kcal.*ROTATIONAL_SYMMETRY_NUMBER to 3"):
-        psi4.frequency("lpbevvv")
-    assert "ROTATIONAL_SYMMETRY_NUMBER" in output()

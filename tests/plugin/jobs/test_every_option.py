@@ -4,9 +4,7 @@ import psi4
 import pytest
 
 from psi4_jobs import HYDROGEN, TIGHT, WATER, energy, gradient, nonlocal_grid, prepare
-from psi4_lpbevvv._psi4 import old_psi4
-from psi4_lpbevvv._psi4.gradients import analytic
-from psi4_lpbevvv._psi4.jobs.options import of_scf
+from psi4_lpbevvv._psi4.settings.options import of_scf
 
 # They change the job as they change one of Psi4's functionals, through Psi4's own code or through ours.
 TAKE_EFFECT = """
@@ -65,7 +63,6 @@ def test_each_option_is_in_exactly_one_list():
     assert set(of_scf()) - set(judged) == set()
 
 
-@pytest.mark.skipif(not old_psi4.shows_components_of_functionals(), reason="Psi4 1.3 has other tweaks")
 @pytest.mark.parametrize("who", ["plugin", "psi4"])
 def test_a_tweak_and_a_range_separation_both_take_effect(who):
     def tweaked(coefficient):
@@ -87,8 +84,9 @@ def test_a_share_of_mp2_is_in_the_gradient():
     assert found[1, 2] == pytest.approx((ahead - behind) / 0.004, abs=1e-5)
 
 
-@pytest.mark.skipif(not old_psi4.has_python_diis(), reason="needs a Psi4 with a level shift")
 def test_a_level_shift_has_psi4_leave_open_orbital_optimizer_aside(monkeypatch):
-    expected, real = energy("lpbevvv", HYDROGEN), analytic.versions.option
-    monkeypatch.setattr(analytic.versions, "option", lambda *key: "OOO" if "PACKAGE" in key[1] else real(*key))
+    expected, real = energy("lpbevvv", HYDROGEN), psi4.core.get_option
+    monkeypatch.setattr(
+        psi4.core, "get_option", lambda *key: "OOO" if key[1] == "ORBITAL_OPTIMIZER_PACKAGE" else real(*key)
+    )
     assert energy("lpbevvv", HYDROGEN, level_shift=0.1) == pytest.approx(expected, abs=1e-6)

@@ -5,10 +5,8 @@ import pytest
 from psi4.driver import frac
 
 from psi4_jobs import HYDROGEN, energy, nonlocal_grid, output, prepare
-from psi4_lpbevvv._psi4 import old_psi4
 
 SMALL = {"scf_type": "df", "reference": "rhf", "dft_radial_points": 30, "dft_spherical_points": 50}
-modern = pytest.mark.skipif(not old_psi4.takes_external_potentials(), reason="Psi4 1.3 has other drivers")
 FAILURES = {
     "SCF": (lambda: psi4.energy("lpbevvv"), {"maxiter": 2}, "converge"),
     "grid": (lambda: psi4.energy("lpbevvv"), {"dft_spherical_points": 100}, "Lebedev"),
@@ -24,9 +22,7 @@ def state():
     return psi4.p4util.prepare_options_for_modules(changedOnly=True, commandsInsteadDict=True)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=pytest.mark.old_psi4 if name == "grid" else modern) for name in FAILURES]
-)
+@pytest.mark.parametrize("name", FAILURES)
 @pytest.mark.long
 def test_the_next_job_runs(name):
     expected = energy("lpbevvv", HYDROGEN, basis="cc-pvdz", **SMALL, **nonlocal_grid(20, 50))

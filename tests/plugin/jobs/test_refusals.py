@@ -4,9 +4,10 @@ import psi4
 import pytest
 from psi4.driver.procrouting import dft, proc
 
-from psi4_jobs import HYDROGEN, WATER, energy, output, prepare, wavefunction
-from psi4_lpbevvv._psi4 import old_psi4, versions
-from psi4_lpbevvv._psi4.jobs import methods
+from psi4_jobs import HYDROGEN, WATER, energy, nonlocal_grid, output, prepare, wavefunction
+from psi4_lpbevvv._psi4.settings import options as plugin_options
+from psi4_lpbevvv._psi4.settings import refusals
+from psi4_lpbevvv._psi4.system import seams
 
 HALF_ELECTRON = {"reference": "uks", "frac_start": 2, "frac_occ": [5], "frac_val": [0.5]}
 WATCHED = ("REFERENCE", "GUESS", "E_CONVERGENCE", "D_CONVERGENCE", "DFT_OMEGA", "DFT_VV10_B")
@@ -41,6 +42,10 @@ def built_from_the_table(_name, *sizes):
         ({"dft_vv10_b": -2.0}, "DFT_VV10_B must be a positive"),
         ({"dft_vv10_c": 0.0}, "DFT_VV10_C must be a positive"),
         ({"dft_omega": 0.0}, "DFT_OMEGA must be a positive"),
+        ({"dft_omega": 1e-300}, "DFT_OMEGA must lie between"),
+        ({"dft_vv10_b": 1e300}, "b must lie between"),
+        ({"df_fitting_condition": 2.0}, "DF_FITTING_CONDITION must lie between"),
+        ({"dft_radial_points": 2 * 10**9}, "DFT_RADIAL_POINTS must be positive and at most 2000"),
         ({"dft_vv10_rho_cutoff": -1.0}, "DFT_VV10_RHO_CUTOFF"),
         ({"nl_dispersion_parameters": [5.0, -1.0]}, "NL_DISPERSION_PARAMETERS must be a positive"),
         ({"nl_dispersion_parameters": [5.0], "dft_vv10_b": 5.0}, "either NL_DISPERSION_PARAMETERS"),
@@ -72,10 +77,35 @@ def test_routes_without_the_term(call, message):
     refused(message, call)
 
 
+@pytest.mark.parametrize(("options", "name"), [({"dft_omega": -0.3}, "DFT_OMEGA"), ({"dft_vv10_b": 1e300}, "b")])
+def test_bad_options_of_name_fast(options, name):
+    prepare(HYDROGEN, **options)
+    refused(f"{name} must", lambda: psi4.energy("wb97x-v-fast"))
+
+
+@pytest.mark.parametrize(
+    ("atoms", "options", "message", "error"),
+    [
+        (3, {"dft_radial_points": 2000, "dft_spherical_points": 5810}, "2000 x 5810.*lower DFT_RADIAL", MemoryError),
+        (3, nonlocal_grid(1000, 5810), "1000 x 5810.*lower DFT_VV10_RADIAL", MemoryError),
+        (12, {"dft_radial_points": 999, "dft_spherical_points": 590}, "on 12 atoms", MemoryError),
+        (21, {}, "21 atoms, and the limit is 20", psi4.ValidationError),
+    ],
+)
+def test_job_that_is_too_large_is_refused_before_psi4_starts(atoms, options, message, error, monkeypatch):
+    monkeypatch.setattr(refusals, "_MOST_ATOMS", 20)
+    prepare("\n".join(f"He 0 0 {3 * atom}" for atom in range(atoms)), **options)
+    psi4.core.set_memory_bytes(500 * 2**20, True)
+    refused(message, lambda: psi4.energy("lpbevvv"), error)
+    assert "Loading Basis Set" not in output()
+
+
 def test_open_orbital_optimizer(monkeypatch):
     """Few builds accept the option, so this one is made to report it."""
-    real = versions.option
-    monkeypatch.setattr(versions, "option", lambda *key: "OOO" if "ORBITAL_OPTIMIZER_PACKAGE" in key else real(*key))
+    real = psi4.core.get_option
+    monkeypatch.setattr(
+        psi4.core, "get_option", lambda *key: "OOO" if "ORBITAL_OPTIMIZER_PACKAGE" in key else real(*key)
+    )
     prepare(HYDROGEN)
     refused("OpenOrbitalOptimizer", lambda: psi4.energy("lpbevvv"))
 
@@ -83,16 +113,9 @@ def test_open_orbital_optimizer(monkeypatch):
 @pytest.mark.parametrize("switch", ["BRIANQC_ENABLE", "USE_CUEST"])
 def test_gpu_engines(switch, monkeypatch):
     """No build here has one, so this one is made to report it."""
-    real = versions.option
-    monkeypatch.setattr(versions, "option", lambda *key: switch in key or real(*key))
+    monkeypatch.setattr(plugin_options, "of_some_builds", lambda name, _default: name == switch)
     prepare(HYDROGEN)
     refused(f"{switch} .*GPU", lambda: psi4.energy("wb97m-v-fast"))
-
-
-@pytest.mark.needless_if(old_psi4.sets_range_separation())
-def test_range_separation_that_psi4_cannot_set():
-    prepare(HYDROGEN, dft_omega=0.2)
-    refused("cannot set the range separation of wb97m-v.*DFT_OMEGA", lambda: psi4.energy("wb97m-v-fast"))
 
 
 def test_scfgrad_of_a_wavefunction_whose_options_allowed_none():
@@ -101,13 +124,10 @@ def test_scfgrad_of_a_wavefunction_whose_options_allowed_none():
     refused("FRAC_START", lambda: psi4.core.scfgrad(fractional))
 
 
-def test_fractional_occupation_with_symmetry_is_right_or_refused():
+def test_fractional_occupation_with_symmetry_is_that_without():
     expected = energy("lpbevvv", WATER + "\nsymmetry c1", **HALF_ELECTRON)
     prepare(WATER, **HALF_ELECTRON)
-    if old_psi4.has_fractional_occupations_with_symmetry():
-        assert psi4.energy("lpbevvv") == pytest.approx(expected, abs=1e-6)
-    else:
-        refused("wrong orbital.*symmetry c1", lambda: psi4.energy("lpbevvv"))
+    assert psi4.energy("lpbevvv") == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize(("grid", "partner"), [("sg0", "Ne"), ("sg0", "@He"), ("sg1", "Ca")])
@@ -153,23 +173,10 @@ def test_fit_that_exceeds_the_memory_points_to_fmm():
     refused("MiB.*fmm", lambda: psi4.energy("lpbevvv"), MemoryError)
 
 
-def test_rvv10_functional_whose_base_libxc_lacks(monkeypatch):
-    missing = methods.OwnMethod("scan-rvv10", "rvv10", 15.7, "MGGA_X_NOT_IN_LIBXC", "MGGA_C_SCAN", "")
-    monkeypatch.setitem(methods.METHODS, "scan-rvv10", missing)
-    prepare(HYDROGEN)
-    refused("MGGA_X_NOT_IN_LIBXC.*lacks", lambda: psi4.energy("scan-rvv10"))
-
-
-def test_psi4_that_misreads_numpy_arrays(monkeypatch):
-    prepare(HYDROGEN)
-    monkeypatch.setattr(old_psi4, "_reads_numpy_arrays", lambda: False)
-    refused("numpy<2", lambda: psi4.energy("lpbevvv"))
-
-
 def test_unknown_psi4_without_a_function_that_we_wrap(monkeypatch):
     prepare(HYDROGEN)
-    monkeypatch.delattr(proc, "scf_wavefunction_factory")
-    refused("scf_wavefunction_factory is gone", lambda: psi4.energy("lpbevvv"))
+    monkeypatch.setattr(seams, "missing", ["scf_helper"])
+    refused("scf_helper is gone", lambda: psi4.energy("lpbevvv"))
 
 
 def test_unknown_psi4_that_goes_round_the_factory(monkeypatch):
@@ -200,7 +207,6 @@ def test_next_job_is_unharmed():
     assert (psi4.energy("lpbevvv"), psi4.energy("hf")) == pytest.approx(expected, abs=1e-10)
 
 
-@pytest.mark.old_psi4
 def test_basis_that_spoils_psi4s_x2c():
     def helium(*exponents):
         prepare("He", relativistic="x2c", guess="core", df_scf_guess=False, fail_on_maxiter=False)

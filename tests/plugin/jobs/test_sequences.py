@@ -6,10 +6,8 @@ import pytest
 from psi4.driver import frac, wrapper_database
 
 from psi4_jobs import HYDROGEN, TIGHT, energy, nonlocal_grid, output, prepare
-from psi4_lpbevvv._psi4 import old_psi4
 from side_by_side import ALONG_A_PATH, outcome
 
-pytestmark = pytest.mark.skipif(not old_psi4.takes_external_potentials(), reason="Psi4 1.3 has other drivers")
 NAME, FAST = "wb97x-v", "wb97x-v-fast"
 SMALL = {"dft_radial_points": 30, "dft_spherical_points": 50, **nonlocal_grid(20, 50)}
 FIXED = "\nsymmetry c1\nno_com\nno_reorient"
@@ -132,7 +130,6 @@ def test_the_option_extern_is_the_argument(dertype):
         del psi4.core.EXTERN
 
 
-@pytest.mark.skipif(not hasattr(psi4.core.ExternalPotential, "addGaussian"), reason="needs Gaussian charges")
 def test_gaussian_charges_have_analytic_forces_on_atoms_and_charges():
     def at(atom=0.0, charge=0.0, driver=psi4.energy):
         prepare(hydrogen(0.0, 1.4 + atom), **SMALL, **TIGHT)

@@ -9,7 +9,7 @@ from psi4 import core
 from psi4.driver.procrouting.response import scf_response
 
 from psi4_jobs import AMIDOGEN, HYDROGEN, PSI4_COMMAND, TIGHT, WATER, nonlocal_grid, output, prepare, wavefunction
-from psi4_lpbevvv._scf.hessian import OrbitalHessian
+from psi4_lpbevvv._scf.orbital_hessian import OrbitalHessian
 from psi4_lpbevvv._scf.parts import NonlocalPart
 from references import ROOT
 from response_jobs import (
@@ -21,7 +21,6 @@ from response_jobs import (
     error,
     excitation_energies,
     flattened,
-    modern,
     projected,
     rotations,
     whole_spectrum,
@@ -38,7 +37,6 @@ CASES = {
     "fitted exchange": ("lpbevvv", HYDROGEN, {"basis": "def2-svp", "scf_type": "df"}),
     "fitted hybrid": ("wb97x-v-fast", HYDROGEN, {"basis": "def2-svp", "scf_type": "df", **COARSE}),
     "one direction only": ("lpbevvv", HYDROGEN, {}),
-    # At Psi4 1.3's own DFT_V2_RHO_CUTOFF this is off by 5e-4.
     "doubly diffuse anion": ("rvv10", "-1 1\nF 0 0 0", {"basis": "d-aug-cc-pvdz", **COARSE}),
     "diffuse anion": ("lpbevvv", "-1 1\nO 0 0 0\nH 0 0 0.97", {"basis": "aug-cc-pvdz"}),
 }
@@ -63,7 +61,6 @@ def test_polarisability_equals_finite_fields(method, geometry, options):
     assert error(by_cphf(method, geometry, **options), by_finite_field(method, geometry, **options)) < 5e-5
 
 
-@modern
 @pytest.mark.parametrize(
     ("method", "geometry", "options"),
     [
@@ -83,14 +80,12 @@ def test_polarisability_equals_finite_fields(method, geometry, options):
     ],
 )
 @pytest.mark.long
-@pytest.mark.old_psi4
 def test_polarisability_of_a_meta_gga_equals_finite_fields(method, geometry, options):
     assert error(by_cphf(method, geometry, **options), by_finite_field(method, geometry, **options)) < 5e-5
 
 
 @pytest.mark.parametrize("method", ["lpbevvv", "wb97x-v-fast", "rvv10"])
 @pytest.mark.long
-@pytest.mark.old_psi4
 def test_polarisability_at_small_b_needs_the_term(method, monkeypatch):
     options = {"dft_vv10_b": 1.0, **COARSE}
     expected = by_finite_field(method, WATER, **options)
@@ -111,7 +106,6 @@ def test_cphf_of_an_open_shell_equals_finite_fields(method):
     assert error(tensor @ DIRECTION, by_finite_field(method, AMIDOGEN, **options)) < 5e-5
 
 
-@modern
 def test_polarisability_of_an_open_shell():
     assert error(by_cphf("lpbevvv", AMIDOGEN), by_finite_field("lpbevvv", AMIDOGEN)) < 5e-5
 
@@ -124,7 +118,6 @@ def test_polarisability_of_a_users_functional():
     assert psi4.variable("DIPOLE POLARIZABILITY ZZ") * DIRECTION[2] == pytest.approx(expected[2], rel=1e-7)
 
 
-@modern
 def test_polarisability_of_a_users_meta_gga_with_its_own_parameters():
     mine = {
         "name": "mine-fast",
@@ -168,7 +161,6 @@ def test_products_give_pyscfs_excitation_energies(geometry, reference, states):
         assert found[:4] == pytest.approx(expected, abs=2e-5)
 
 
-@modern
 @pytest.mark.parametrize(
     ("functional", "symmetry"),
     [("wb97x-v", ""), ("wb97m-v", ""), ("wb97m-v", C1)],
@@ -184,7 +176,6 @@ def test_tddft_gives_pyscfs_excitation_energies(geometry, functional, symmetry):
             assert found[:4] == pytest.approx(expected, abs=2e-5)
 
 
-@modern
 @pytest.mark.long
 def test_states_of_a_diffuse_anion_are_those_of_the_exact_products():
     """The coarse grid of the solver must neither lose a Rydberg state nor make one up."""
@@ -195,7 +186,6 @@ def test_states_of_a_diffuse_anion_are_those_of_the_exact_products():
         assert excitation_energies(state, 5, kind) == pytest.approx(expected[:5], abs=1e-7)
 
 
-@modern
 def test_transition_moments_are_those_of_psi4s_own_solver():
     def strengths():
         states = scf_response.tdscf_excitations(state, states=4, r_convergence=1e-6)
@@ -209,20 +199,17 @@ def test_transition_moments_are_those_of_psi4s_own_solver():
     assert hook._latest
 
 
-@modern
 def test_more_states_than_the_basis_has():
     state = wavefunction("td-lpbevvv", HYDROGEN, basis="sto-3g", tdscf_states=[16])
     assert state.has_variable("TD-DFT ROOT 0 -> ROOT 1 EXCITATION ENERGY")
     assert not state.has_variable("TD-DFT ROOT 0 -> ROOT 2 EXCITATION ENERGY")
 
 
-@modern
 def test_unconverged_states_are_an_error():
     with pytest.raises(psi4.driver.p4util.TDSCFConvergenceError):
         wavefunction("td-lpbevvv", WATER, tdscf_states=[1], tdscf_maxiter=1)
 
 
-@modern
 def test_every_route_to_tddft_has_the_term():
     def lowest(state):
         return state.variable("TD-DFT ROOT 0 -> ROOT 1 EXCITATION ENERGY")
@@ -253,7 +240,6 @@ def test_short_memory_splits_the_batch_and_changes_nothing(reference, monkeypatc
     assert sizes == [1, 1, 1]
 
 
-@modern
 def test_states_that_cannot_fit_into_the_memory_are_refused_before_the_scf():
     prepare(WATER + C1, basis="aug-cc-pvqz", scf_type="direct", tdscf_states=[800])
     core.set_memory_bytes(300 * 2**20, True)
@@ -262,7 +248,6 @@ def test_states_that_cannot_fit_into_the_memory_are_refused_before_the_scf():
     assert "iter " not in output()
 
 
-@modern
 def test_psi4_chooses_its_algorithm_for_the_memory_that_the_states_leave(monkeypatch):
     """Psi4 decides between memory and disk when it builds its JK, and fails if that then gets less."""
     build, offered = core.JK.build, []
@@ -275,10 +260,8 @@ def test_psi4_chooses_its_algorithm_for_the_memory_that_the_states_leave(monkeyp
     assert offered[-1] < offered[0]
 
 
-@modern
 @pytest.mark.parametrize("scf_type", ["df", "pk", pytest.param("direct", marks=pytest.mark.slow)])
 @pytest.mark.long
-@pytest.mark.old_psi4
 def test_states_asked_for_after_the_scf_take_their_memory_from_the_integrals(scf_type):
     state = wavefunction("lpbevvv", WATER + C1, basis="cc-pvdz", scf_type=scf_type, save_jk=True, lpbevvv_jk="psi4")
     expected = whole_spectrum(state)["TDA"]
@@ -294,7 +277,6 @@ def test_states_asked_for_after_the_scf_take_their_memory_from_the_integrals(scf
     assert ("to make room for the states, the integrals get 4 MiB" in output()) == (scf_type != "direct")
 
 
-@modern
 def test_a_scripts_own_integrals_are_never_replaced():
     state = wavefunction("lpbevvv", WATER + C1, basis="cc-pvdz", save_jk=True)
     own = state.jk()
@@ -316,9 +298,7 @@ def test_rotations_with_and_without_blocks_can_follow_each_other():
     assert values[0] < -1.0
 
 
-@modern
 @pytest.mark.long
 def test_sample_of_excited_states():
-    """It is not called input.dat, since those run on every Psi4."""
     command = [PSI4_COMMAND, ROOT / "samples/excited-states/tddft.dat", "sample.out"]
     assert subprocess.run(command, capture_output=True, text=True, check=True).stdout.count("PASSED") == 2

@@ -20,13 +20,12 @@ from response_jobs import (
     by_finite_field,
     error,
     excitation_energies,
-    modern,
     start,
     whole_matrices,
     whole_spectrum,
 )
 
-pytestmark = [modern, pytest.mark.long]
+pytestmark = pytest.mark.long
 
 # Both sides of each comparison have these grids. 6-31G has no function of the irrep A2.
 SMALL = {"dft_radial_points": 25, "dft_spherical_points": 50, **nonlocal_grid(15, 26)}

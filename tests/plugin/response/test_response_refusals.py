@@ -4,12 +4,8 @@ import psi4
 import pytest
 
 from psi4_jobs import HYDROGEN, nonlocal_grid, output, prepare, wavefunction
-from psi4_lpbevvv._psi4 import old_psi4
-from psi4_lpbevvv._psi4.gradients import analytic
+from psi4_lpbevvv._psi4.settings import gradients as analytic
 
-MODERN = old_psi4.has_modern_response()
-modern = pytest.mark.skipif(not MODERN, reason="this Psi4 has no TDDFT driver")
-old = pytest.mark.needless_if(MODERN)
 CHECK = {"stability_analysis": "check", "reference": "uks"}
 LINK = {"scf_type": "dfdirj+link"}
 STATES = {"tdscf_states": [1]}
@@ -28,24 +24,19 @@ def excitations(method):
     ("job", "method", "options", "message"),
     [
         (polarisability, "lpbevvv", {"reference": "uks", "save_uhf_nos": True}, "SAVE_UHF_NOS to false"),
-        pytest.param(polarisability, "b3lyp-nl-fast", LINK, "LinK.*df, pk or direct", marks=modern),
-        pytest.param(polarisability, "rvv10", LINK | {"screening": "density"}, "SCREENING unset", marks=modern),
-        pytest.param(polarisability, "lpbevvv", {"scf_type": "mem_df", "wcombine": True}, "WCOMBINE", marks=modern),
+        (polarisability, "b3lyp-nl-fast", LINK, "LinK.*df, pk or direct"),
+        (polarisability, "rvv10", LINK | {"screening": "density"}, "SCREENING unset"),
+        (polarisability, "lpbevvv", {"scf_type": "mem_df", "wcombine": True}, "WCOMBINE"),
         (polarisability, "lpbevvv", {"dft_vv10_postscf": True}, "left out.*DFT_VV10_POSTSCF to false"),
         (polarisability, "lpbevvv", {"scf_type": "out_of_core"}, "OUT_OF_CORE.*pk or direct"),
-        pytest.param(polarisability, "lpbevvv", {"reference": "uks"}, "only for RKS.*PERTURB_H", marks=old),
+        (polarisability, "lpbevvv", {"omega": [589, "nm"]}, "only the static response.*OMEGA"),
         (psi4.energy, "lpbevvv", {"stability_analysis": "follow"}, "none for RKS.*REFERENCE to uks"),
         (psi4.energy, "lpbevvv", CHECK | HALF_AN_ELECTRON, "full or empty.*FRAC_START"),
-        pytest.param(excitations, "lpbevvv", {}, "no TDDFT driver.*1.9", marks=old),
-        pytest.param(excitations, "lpbevvv", {}, "TDSCF_STATES", marks=modern),
-        pytest.param(
-            excitations, "b3lyp-nl-fast", STATES | {"scf_type": "dfdirj+snlink"}, "symmetric part", marks=modern
-        ),
-        pytest.param(excitations, "b2plyp-nl-fast", STATES, "double hybrids", marks=modern),
-        pytest.param(excitations, "lpbevvv", STATES | {"dft_vv10_postscf": True}, "left out", marks=modern),
-        pytest.param(
-            excitations, "lpbevvv", STATES | {"reference": "uks", "tdscf_triplets": "also"}, "RKS", marks=modern
-        ),
+        (excitations, "lpbevvv", {}, "TDSCF_STATES"),
+        (excitations, "b3lyp-nl-fast", STATES | {"scf_type": "dfdirj+snlink"}, "symmetric part"),
+        (excitations, "b2plyp-nl-fast", STATES, "double hybrids"),
+        (excitations, "lpbevvv", STATES | {"dft_vv10_postscf": True}, "left out"),
+        (excitations, "lpbevvv", STATES | {"reference": "uks", "tdscf_triplets": "also"}, "RKS"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -71,10 +62,9 @@ def test_refused_for_a_finished_wavefunction(method, options, message):
     psi4.core.clean_options()  # What counts is what the SCF had.
     with pytest.raises(psi4.ValidationError, match=message):
         state.cphf_solve([], 1e-4, 10, 0)
-    if MODERN:
-        psi4.set_options(STATES)
-        with pytest.raises(psi4.ValidationError, match=message):
-            psi4.tdscf(state)
+    psi4.set_options(STATES)
+    with pytest.raises(psi4.ValidationError, match=message):
+        psi4.tdscf(state)
 
 
 def test_option_of_a_later_psi4_is_refused(monkeypatch):
@@ -84,7 +74,6 @@ def test_option_of_a_later_psi4_is_refused(monkeypatch):
         polarisability("lpbevvv")
 
 
-@modern
 def test_scripts_own_perturbation_is_refused_where_its_meaning_is_open():
     state = wavefunction("lpbevvv", HYDROGEN, reference="uks", save_jk=True)
     state.set_external_cpscf_perturbation("mine", lambda change: change)

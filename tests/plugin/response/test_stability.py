@@ -5,14 +5,11 @@ import psi4
 import pytest
 
 from psi4_jobs import AMIDOGEN, HYDROGEN, TIGHT, WATER, energy, gradient, nonlocal_grid, output, prepare, wavefunction
-from psi4_lpbevvv._psi4 import old_psi4
-from response_jobs import modern
 from response_references import BROKEN, LIKE_PYSCF, META_GGA_SOLUTIONS, STRETCHED, SYMMETRIC
 
 C1 = "\nsymmetry c1"
 COARSE = nonlocal_grid(20, 50)
 MIXED = {"reference": "uks", "guess": "core", "guess_mix": True}  # Another way to the broken solution.
-needs_modern_response = pytest.mark.skipif(not old_psi4.has_modern_response(), reason="Psi4 1.3 lacks this response")
 
 
 def analysed(method, geometry, request, **options):
@@ -53,7 +50,6 @@ def test_results_after_following_belong_to_the_broken_solution(method, options):
         assert found.variable(name) == psi4.variable(name) == pytest.approx(expected.variable(name), abs=1e-8)
 
 
-@modern
 @pytest.mark.parametrize("name", ["hydrogen", pytest.param("ozone", marks=pytest.mark.long)])
 def test_meta_gga_finds_pyscfs_broken_solution(name):
     geometry, symmetric, broken = META_GGA_SOLUTIONS[name]
@@ -63,7 +59,6 @@ def test_meta_gga_finds_pyscfs_broken_solution(name):
     assert output().index("Wavefunction unstable!") < output().index("Wavefunction stable.")
 
 
-@modern
 @pytest.mark.parametrize("method", ["wb97m-v-fast", "r2scan-rvv10"])
 def test_diffuse_anion_is_stable_with_a_meta_gga(method):
     state = analysed(method, "-1 1\nF", "check", basis="d-aug-cc-pvdz", scf_type="df", **COARSE)
@@ -119,7 +114,6 @@ def test_fitted_exchange_with_an_irrep_that_has_no_basis_function():
     assert blocked == pytest.approx(np.delete(plain, 3), abs=1e-6)  # The fourth is the second of its irrep.
 
 
-@needs_modern_response
 def test_post_scf_analysis_is_psi4s_own_of_the_semilocal_part():
     found = eigenvalues(analysed("b3lyp-nl-fast", AMIDOGEN, "check", dft_vv10_postscf=True, **COARSE, **TIGHT))
     assert found == pytest.approx(eigenvalues(analysed("b3lyp", AMIDOGEN, "check", **TIGHT)), abs=1e-7)
@@ -131,7 +125,7 @@ def test_post_scf_analysis_is_psi4s_own_of_the_semilocal_part():
         pytest.param("lpbevvv", WATER, {}, id="RKS"),
         pytest.param("wb97x-v-fast", AMIDOGEN, COARSE, id="UKS"),
         pytest.param("rvv10", WATER, {"dft_vv10_b": 1.0, **COARSE}, id="small b"),
-        pytest.param("b97m-v-fast", WATER, COARSE, id="meta-GGA", marks=needs_modern_response),
+        pytest.param("b97m-v-fast", WATER, COARSE, id="meta-GGA"),
     ],
 )
 def test_soscf_reaches_the_energy_of_diis(method, geometry, options):

@@ -8,13 +8,12 @@ from psi4 import core
 from psi4_jobs import AMIDOGEN, TIGHT, WATER, displaced, output, prepare, wavefunction, with_point_charges
 from psi4_lpbevvv._exchange.pairs import overlapping_pairs
 from psi4_lpbevvv._exchange.three_centre import FittingSide, add_integrals
-from psi4_lpbevvv._psi4 import old_psi4
-from psi4_lpbevvv._psi4.scf import fitted_jk
 from psi4_lpbevvv._psi4.scf.hook import ScfHook
+from psi4_lpbevvv._psi4.scf.switch import Switch
 from psi4_lpbevvv._psi4.system import bases
+from psi4_lpbevvv._scf.source import WEAKEST_PAIR
 from psi4_lpbevvv._support.memory import MIB
 
-pytestmark = pytest.mark.skipif(not old_psi4.has_gradient_in_pieces(), reason="this Psi4 keeps its own JK")
 FITTED = {"scf_type": "df", "basis": "def2-svp", "dft_vv10_radial_points": 20, "dft_vv10_spherical_points": 50}
 OURS = "Coulomb and Exchange    = PLUGIN"
 
@@ -59,7 +58,7 @@ def twin(state, densities):
 def test_integrals_are_psi4s(geometry, basis, fitting, pure):
     molecule = prepare(geometry + "\nno_reorient\nsymmetry c1", puream=pure)
     orbital, auxiliary = (core.BasisSet.build(molecule, "BASIS", name, puream=pure) for name in (basis, fitting))
-    pairs = overlapping_pairs(bases.converted(orbital), fitted_jk._WEAKEST_PAIR)
+    pairs = overlapping_pairs(bases.converted(orbital), WEAKEST_PAIR)
     packed, found = (
         np.zeros((2, pairs.rows, auxiliary.nbf())),
         np.zeros((2, orbital.nbf(), orbital.nbf(), auxiliary.nbf())),
@@ -86,7 +85,10 @@ def test_energy_and_gradient_are_those_of_the_twin_and_of_psi4s_jk(method, geome
     found, densities, compute = [], {}, ScfHook._compute_energy
 
     def recorded(hook):  # Psi4 takes one more step after its last energy.
-        densities[id(hook._psi4)] = [np.array(hook._psi4.Da_subset("AO")), np.array(hook._psi4.Db_subset("AO"))]
+        densities[id(hook.wavefunction)] = [
+            np.array(hook.wavefunction.Da_subset("AO")),
+            np.array(hook.wavefunction.Db_subset("AO")),
+        ]
         return compute(hook)
 
     monkeypatch.setattr(ScfHook, "_compute_energy", recorded)
@@ -179,11 +181,9 @@ def test_a_script_gets_a_working_jk_after_the_scf_and_during_it():
 
 def test_little_memory_takes_the_disk_and_less_takes_psi4s_jk(monkeypatch):
     expected = wavefunction("lpbevvv", WATER, **FITTED | {"basis": "def2-qzvp"})
-    fits_into = fitted_jk.TensorLayout.fits_into
+    choose = Switch.choose
     for memory, words in ((10 * MIB, "ON DISK"), (MIB, "because ours need")):
-        monkeypatch.setattr(
-            fitted_jk.TensorLayout, "fits_into", lambda own, _, threads, m=memory: fits_into(own, m, threads)
-        )
+        monkeypatch.setattr(Switch, "choose", lambda switch, _, memory=memory: choose(switch, memory))
         assert wavefunction("lpbevvv", WATER, **FITTED | {"basis": "def2-qzvp"}).energy() == pytest.approx(
             expected.energy(), abs=1e-8
         )

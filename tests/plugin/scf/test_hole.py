@@ -8,12 +8,10 @@ import pytest
 
 from psi4_jobs import AMIDOGEN, HYDROGEN, TIGHT, WATER, energy, gradient, nonlocal_grid, prepare, wavefunction
 from psi4_lpbevvv._functionals import LAIKOV
-from psi4_lpbevvv._psi4.jobs import methods
-from psi4_lpbevvv._psi4.scf import semilocal
+from psi4_lpbevvv._psi4.settings import methods, semilocal
 from psi4_lpbevvv._semilocal import hole
 from psi4_lpbevvv._semilocal.functional import GGA
 
-pytestmark = pytest.mark.old_psi4
 both_spins = pytest.mark.parametrize("molecule", [WATER, AMIDOGEN], ids=["RKS", "UKS"])
 ROUTES = {
     "Psi4's quadrature": {"lpbevvv_semilocal": "psi4", "dft_omega": 0.45},

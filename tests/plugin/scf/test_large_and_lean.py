@@ -35,13 +35,13 @@ def test_36_waters_get_fmm_in_the_default_memory_and_leave_psi4_its_least(method
     wavefunction = before_the_scf(method, waters(3, 3, 4))
     ours = hook_of(wavefunction)
     assert ours.parts[-1].plan.algorithm == "fmm"
-    assert ours._budget.before_scf(ours._jk.least_bytes, 0) > 378_300_754  # What Psi4's DiskDFJK asks for.
-    assert ours._budget.reserved + 264_810_528 < 500 * MIB + 1e6  # And what it then takes.
+    assert ours.budget.before_scf(ours.switch.psi4s.least_bytes, 0) > 378_300_754  # What Psi4's DiskDFJK asks for.
+    assert ours.budget.reserved + 264_810_528 < 500 * MIB + 1e6  # And what it then takes.
     assert ("faster than df" if method == "lpbevvv" else "batches") in "".join(ours.parts[-1].notes())
 
 
 def test_element_that_the_default_auxiliary_basis_lacks_gets_fmm(monkeypatch):
-    monkeypatch.setattr(bases.old_psi4, "default_fitting_basis", lambda: "cc-pvdz-jkfit")
+    monkeypatch.setattr(bases, "_DEFAULT_FITTING_BASIS", "cc-pvdz-jkfit")
     monkeypatch.setattr(bases, "_default_shells", bases._default_shells.__wrapped__)
     assert energy("lpbevvv", "He") == pytest.approx(energy("lpbevvv", "He", lpbevvv_algorithm="fmm"), abs=1e-10)
     assert "lacks one of the elements" in output()
@@ -58,7 +58,6 @@ def test_local_partition_keeps_the_energy_of_beckes(monkeypatch):
     assert 0 < abs(energies[0] - energies[1]) < 54 * 5e-9
 
 
-@pytest.mark.old_psi4
 def test_spared_builds_change_neither_the_result_nor_the_iterations(monkeypatch):
     evaluations, original, results = [], Dispersion.__init__, []
     monkeypatch.setattr(Dispersion, "__init__", lambda *given: evaluations.append(1) or original(*given))

@@ -11,7 +11,6 @@ import pytest
 
 from psi4_jobs import HYDROGEN, energy, gradient, nonlocal_grid
 from psi4_lpbevvv._nonlocal.plan import Plan
-from response_jobs import modern
 
 SMALL_GRID = nonlocal_grid(15, 26)
 MIB = 2**20
@@ -142,7 +141,6 @@ def test_peak_of_the_process(driver, method, more):
 
 
 @pytest.mark.slow
-@modern
 @pytest.mark.skipif(sys.platform != "linux", reason="the unit of ru_maxrss is Linux's")
 @pytest.mark.parametrize("asked", ["before", "after"])
 @pytest.mark.parametrize("jk", ["plugin", "psi4"])

@@ -8,9 +8,6 @@ import pytest
 
 import psi4_lpbevvv
 from psi4_jobs import AMIDOGEN, WATER, energy, gradient, output, wavefunction
-from psi4_lpbevvv._psi4 import old_psi4
-
-pytestmark = pytest.mark.old_psi4
 
 
 def test_the_one_total_gradient_is_the_returned_one():
@@ -25,8 +22,7 @@ def test_the_grid_is_the_one_that_was_used():
     assert set(re.findall(r"(?:Radial|Spherical) Points += +(\d+)", output())) == {"41", "86"}
     assert re.search(rf"Plugin Version += {psi4_lpbevvv.__version__}", output())
     assert "Time, Coulomb and exchange" in output()
-    if old_psi4.can_empty_its_grid():
-        assert psi4.variable("XC GRID TOTAL POINTS") == pytest.approx(3 * 41 * 86, rel=0.1)
+    assert psi4.variable("XC GRID TOTAL POINTS") == pytest.approx(3 * 41 * 86, rel=0.1)
 
 
 def test_spin_and_frontier_orbitals_are_variables():

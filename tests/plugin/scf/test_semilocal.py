@@ -18,15 +18,13 @@ from psi4_jobs import (
     s22,
     wavefunction,
 )
-from psi4_lpbevvv._psi4 import old_psi4
-from psi4_lpbevvv._psi4.scf import hook, semilocal
+from psi4_lpbevvv._psi4.scf import hook
 from psi4_lpbevvv._psi4.scf.hook import ScfHook
+from psi4_lpbevvv._psi4.settings import semilocal
 from psi4_lpbevvv._psi4.system.matrices import for_each_spin
 from psi4_lpbevvv._scf import steps
 from psi4_lpbevvv._scf.parts import SemilocalPart
 from psi4_lpbevvv._semilocal import libxc
-
-pytestmark = pytest.mark.skipif(not old_psi4.can_empty_its_grid(), reason="Psi4 1.3 keeps its own quadrature")
 
 DEFAULT_GRID = {"dft_radial_points": 75, "dft_spherical_points": 302, "scf_type": "df"}
 QUICK_TERM = nonlocal_grid(20, 38)
@@ -190,7 +188,9 @@ HARD = [
 def test_cheap_steps_reach_the_same_state_and_end_on_an_exact_build(method, geometry, options, monkeypatch):
     builds, original, settings = [], SemilocalPart.build, DEFAULT_GRID | QUICK_TERM | options
     monkeypatch.setattr(
-        SemilocalPart, "build", lambda part, d: builds.append(ScfHook._latest()._psi4.iteration_) or original(part, d)
+        SemilocalPart,
+        "build",
+        lambda part, d: builds.append(ScfHook._latest().wavefunction.iteration_) or original(part, d),
     )
     gaps, gap = {}, hook.Psi4Iterations.gap
 

@@ -4,7 +4,6 @@ import psi4
 import pytest
 
 from psi4_jobs import energy, nonlocal_grid, prepare, wavefunction
-from psi4_lpbevvv._psi4 import old_psi4
 
 DEFAULTS = {"scf_type": "df", "dft_radial_points": 75, "dft_spherical_points": 302}
 
@@ -16,7 +15,6 @@ def test_cheap_steps_reach_the_state_of_exact_ones():
     assert found == pytest.approx(-1382.938883, abs=2e-6)
 
 
-@pytest.mark.skipif(not old_psi4.can_empty_its_grid(), reason="Psi4 1.3 has no noise of ours in its guess")
 @pytest.mark.parametrize("length", [1.03, 1.05, 1.1])
 def test_an_open_pi_shell_in_c1_starts_along_an_axis_as_in_psi4(length):
     """From another angle it would take twice the steps to creep round a coarse grid, and end 1e-6 Eh away."""
@@ -27,14 +25,12 @@ def test_an_open_pi_shell_in_c1_starts_along_an_axis_as_in_psi4(length):
     assert ours.energy() == pytest.approx(psi4s.energy(), abs=1e-7)
 
 
-@pytest.mark.skipif(not old_psi4.has_python_diis(), reason="Psi4 1.3 has no restart_file for orbitals")
 def test_a_restart_from_converged_orbitals_takes_one_step():
     options = {"basis": "6-31g*", "d_convergence": 1e-8, **DEFAULTS}
     wavefunction("lpbevvv", "C 0 0 0\nN 0 0 1.19\nH 1.13 0 0.35", **options).to_file("saved")
     assert psi4.energy("lpbevvv", restart_file="saved.npy", return_wfn=True)[1].iteration_ <= 2
 
 
-@pytest.mark.skipif(not old_psi4.has_modern_response(), reason="Psi4 1.3 has no TDDFT")
 @pytest.mark.parametrize("tda", [True, False], ids=["TDA", "RPA"])
 def test_one_root_is_the_lowest(tda):
     from psi4.driver.procrouting.response.scf_response import tdscf_excitations

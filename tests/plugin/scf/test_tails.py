@@ -1,14 +1,13 @@
 """Faint, flat tails of the density, which the separable kernels must not feed."""
 
-import warnings
-
+import psi4
 import pytest
 
-from psi4_jobs import WATER, energy, nonlocal_grid, output, wavefunction
+from psi4_jobs import WATER, energy, gradient, nonlocal_grid, output, wavefunction
 from psi4_lpbevvv._nonlocal.model import fields
 
 DEFAULTS = {"scf_type": "df", "dft_radial_points": 75, "dft_spherical_points": 302}
-DIANION = "-2 1\nO"
+DIANION, TRIPLET_HELIUM = "-2 1\nO", "0 3\nHe"
 SYSTEMS = {
     "Li+ and He": ("1 1\nLi\nHe 1 1.9", "def2-svp"),
     "Na+": ("1 1\nNa", "6-31g*"),
@@ -43,20 +42,67 @@ def test_the_default_grid_follows_a_very_diffuse_anion(algorithm):
     assert energy("lpbevvv-hjs", DIANION, **options) == pytest.approx(-74.844161, abs=5e-5)
 
 
-def test_a_coarse_grid_of_the_user_gets_a_warning():
-    options = {"basis": "d-aug-cc-pvdz", "maxiter": 1, "fail_on_maxiter": False}
-    with pytest.warns(UserWarning, match="Give its outer spheres 770 points"):
-        energy("lpbevvv", DIANION, **options, **nonlocal_grid(30, 194))
-    assert "too coarse" in output()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*too coarse")
-        energy("lpbevvv", DIANION, **options, **nonlocal_grid(30, 770))
-        energy("lpbevv", DIANION, **options, **nonlocal_grid(30, 50))
+def test_a_grid_of_the_user_that_is_too_coarse_for_a_loose_electron_is_refused():
+    with pytest.raises(psi4.ValidationError, match="Give its outer spheres 770 points"):
+        energy("lpbevvv", TRIPLET_HELIUM, basis="d-aug-cc-pvdz", **nonlocal_grid(30, 194))
+    assert energy("lpbevv", TRIPLET_HELIUM, basis="d-aug-cc-pvdz", **nonlocal_grid(30, 194)) < 0.0
+    assert energy("lpbevvv", "He", basis="d-aug-cc-pvdz", **nonlocal_grid(30, 194)) < 0.0
 
 
-def test_an_ordinary_anion_keeps_the_usual_grid():
-    def points(charge):
-        hook = wavefunction("lpbevvv", f"{charge}\nO\nH 1 0.96", basis="aug-cc-pvdz", e_convergence=1, d_convergence=1)
-        return hook._lpbevvv_hook.parts[-1].plan.quadrature.nominal_size
+@pytest.mark.parametrize(
+    ("geometry", "basis", "is_loose"),
+    [
+        ("-1 1\nO\nH 1 0.96", "aug-cc-pvdz", False),
+        ("Ar\nAr 1 3.8", "aug-cc-pvdz", False),
+        ("0 2\nK", "def2-svp", False),
+        ("-1 1\nH", "aug-cc-pvtz", True),
+    ],
+)
+def test_only_a_loose_electron_changes_the_grid_and_the_fit(geometry, basis, is_loose):
+    energy("lpbevvv", geometry, basis=basis)
+    assert ("EXTENDED FOR A LOOSE ELECTRON" in output()) == is_loose
 
-    assert points("-1 1") == points("0 2")
+
+@pytest.mark.parametrize("algorithm", ["df", "fmm"])
+def test_triplet_helium(algorithm):
+    """The value is that of the direct sum, on 120×974 points."""
+    options = DEFAULTS | {"scf_type": "pk", "basis": "d-aug-cc-pvdz", "lpbevvv_algorithm": algorithm}
+    assert energy("lpbevvv", TRIPLET_HELIUM, **options) == pytest.approx(-2.125947, abs=5e-6)
+
+
+def test_gradient_with_a_loose_electron_is_the_slope_of_the_energy():
+    def at(length):
+        return f"0 3\nHe 0 0 0\nHe 0 0 {length}\nunits bohr"
+
+    options = {"basis": "aug-cc-pvdz", "d_convergence": 1e-9}
+    ahead, behind = (energy("lpbevvv", at(2.1 + step), **options) for step in (1e-3, -1e-3))
+    assert gradient("lpbevvv", at(2.1), **options)[1, 2] == pytest.approx((ahead - behind) / 2e-3, abs=1e-6)
+    assert output().count("EXTENDED FOR A LOOSE ELECTRON") == 3
+
+
+@pytest.mark.parametrize(
+    ("geometry", "algorithm"),
+    [("Li\nF 1 1.6", "df"), ("Li\nH 1 1.66", "direct"), ("Na\nF 1 2.0", "df"), ("Na\nCl 1 2.5", "df")],
+    ids=["LiF-", "LiH-", "NaF-", "NaCl-"],
+)
+@pytest.mark.long
+def test_polar_anion_without_a_minimum_is_stopped_in_time(geometry, algorithm):
+    options = DEFAULTS | {"basis": "aug-cc-pvdz", "df_basis_scf": "def2-universal-jkfit"}
+    with pytest.raises(psi4.ValidationError, match=r"no usable minimum.*Use lpbevv"):
+        energy("lpbevvv", f"-1 2\n{geometry}", lpbevvv_algorithm=algorithm, **options)
+    assert output().count(" iter ") <= 26
+    assert energy("lpbevvv", WATER) < 0.0
+
+
+@pytest.mark.long
+def test_slow_scf_of_a_stretched_alkali_dimer_is_not_taken_for_a_collapse():
+    state = wavefunction(
+        "lpbevvv",
+        "0 3\nK\nK 1 11.0",
+        basis="def2-svp",
+        damping_percentage=85.0,
+        diis=False,
+        scf_initial_accelerator="none",
+        maxiter=200,
+    )
+    assert state.iteration_ > 30

@@ -1,23 +1,21 @@
-"""A new part needs no change to the adapter. The toy is a spring between the electrons' centre of charge and z = 0."""
+"""A new part or source needs no change to the adapter.
 
-from dataclasses import dataclass
+The toy part is a spring between the electrons' centre of charge and z = 0. The toy source holds every exact integral.
+"""
+
+from types import SimpleNamespace
 
 import numpy as np
 import psi4
 import pytest
 
-from psi4_jobs import WATER, prepare
-from psi4_lpbevvv._scf import parts
-from psi4_lpbevvv._scf.part import Part, Response
+from psi4_jobs import AMIDOGEN, WATER, output, prepare
+from psi4_lpbevvv._scf.part import Build, Part, Response
+from psi4_lpbevvv._scf.parts import PARTS
+from psi4_lpbevvv._scf.source import SOURCES, Source
 
 STIFFNESS, METHOD = 0.05, "lpbevvv"
 TILTED = WATER + "\nsymmetry c1"
-
-
-@dataclass
-class Build:
-    energy: float
-    fock: np.ndarray
 
 
 class Spring(Part):
@@ -27,7 +25,7 @@ class Spring(Part):
 
     def __init__(self, job):
         super().__init__(job)
-        self.integrals = psi4.core.MintsHelper(job._orbital_basis)
+        self.integrals = psi4.core.MintsHelper(job.orbital_basis)
         self.z = np.array(self.integrals.ao_dipole()[2])
 
     def build(self, argument):
@@ -39,12 +37,49 @@ class Spring(Part):
         slopes = self.integrals.dipole_grad(psi4.core.Matrix.from_array(total)).np[:, 2].reshape(-1, 3)
         return STIFFNESS * np.vdot(total, self.z) * slopes
 
-    def response(self, matrices, occupied, singlet, memory):
+    def response(self, matrices, occupied, change, memory):
         def applied(changes, onto):
             on_occupied = np.tensordot(self.z, occupied, 1)
             return STIFFNESS * np.einsum("ftsi,fsi,gsj->gtsj", changes, on_occupied, on_occupied)
 
         return Response(applied)
+
+
+class ExactIntegrals(Source):
+    """J = (μν|λσ) D_λσ and K = α (μλ|νσ) D_λσ, for a global hybrid."""
+
+    description = "EXACT, AS A TOY"
+
+    def __init__(self, wanted):
+        basis = psi4.core.BasisSet.build(psi4.core.get_active_molecule(), quiet=True)
+        self.helper, self.atoms, self.alpha = (
+            psi4.core.MintsHelper(basis),
+            len(wanted.basis.atoms),
+            wanted.exchange.alpha,
+        )
+        self.integrals = np.array(self.helper.ao_eri())
+
+    def contracted(self, integrals, densities):
+        coulomb = np.einsum("mnls,...ls->...mn", integrals, densities)
+        return coulomb, self.alpha * np.einsum("mlns,...ls->...mn", integrals, densities)
+
+    def build(self, argument, integrals=None):
+        matrices = argument.matrices
+        coulomb, exchange = self.contracted(self.integrals if integrals is None else integrals, matrices)
+        fock = coulomb.sum(axis=0) - 0.5 * len(matrices) * exchange
+        return Build(0.5 * np.vdot(matrices, fock), fock)
+
+    def response(self, is_symmetric):
+        def matrices(occupied, changes):
+            return self.contracted(self.integrals, np.einsum("msi,ntsi->tsmn", occupied, changes))
+
+        return SimpleNamespace(has_exchange=True, keeps_symmetry=True, matrices=matrices)
+
+    def gradient(self, argument):
+        slopes = (slope for atom in range(self.atoms) for slope in self.helper.ao_tei_deriv1(atom))
+        return np.reshape(
+            [self.build(argument, np.reshape(slope.np, self.integrals.shape)).energy for slope in slopes], (-1, 3)
+        )
 
 
 def state(**options):
@@ -54,9 +89,10 @@ def state(**options):
 
 @pytest.fixture
 def with_spring():
-    parts.PARTS.append(Spring)
+    PARTS.append(Spring)
     yield
-    parts.PARTS.remove(Spring)
+    if Spring in PARTS:
+        PARTS.remove(Spring)
 
 
 def test_energy_and_response_are_those_of_the_closed_form(with_spring):
@@ -64,9 +100,8 @@ def test_energy_and_response_are_those_of_the_closed_form(with_spring):
     sprung = state()
     alpha = psi4.variable("DIPOLE POLARIZABILITY ZZ")
     field = STIFFNESS * 2.0 * np.vdot(sprung.Da().np, psi4.core.MintsHelper(sprung.basisset()).ao_dipole()[2].np)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("psi4_lpbevvv._psi4.scf.job.PARTS", parts.PARTS[:-1])
-        in_field = state(perturb_h=True, perturb_with="dipole", perturb_dipole=[0.0, 0.0, field])
+    PARTS.remove(Spring)
+    in_field = state(perturb_h=True, perturb_with="dipole", perturb_dipole=[0.0, 0.0, field])
     plain = psi4.variable("DIPOLE POLARIZABILITY ZZ")
     expected = in_field.energy() - field * in_field.molecule().nuclear_dipole()[2] - 0.5 * field**2 / STIFFNESS
     assert abs(field) > 5e-4
@@ -84,3 +119,20 @@ def test_gradient_is_the_slope_of_the_energy(with_spring):
     gradient = psi4.gradient(METHOD).np
     assert abs(gradient[:, 2].sum()) > 0.05  # Only the spring pulls on the whole molecule.
     assert gradient[1, 2] == pytest.approx((energies[0] - energies[1]) / 2e-3, abs=1e-6)
+
+
+@pytest.mark.parametrize("geometry", [WATER, AMIDOGEN], ids=["RKS", "UKS"])
+def test_toy_source_gives_what_psi4s_exact_integrals_give(geometry):
+    def results(scf_type):
+        prepare(geometry, basis="sto-3g", scf_type=scf_type, d_convergence=1e-9)
+        gradient = psi4.gradient("b3lyp-nl-fast").np
+        psi4.properties("b3lyp-nl-fast", properties=["dipole_polarizabilities"])
+        return psi4.variable("CURRENT ENERGY"), psi4.variable("DIPOLE POLARIZABILITY ZZ"), *gradient.ravel()
+
+    expected = results("pk")
+    SOURCES.insert(0, ExactIntegrals)
+    try:
+        assert results("df") == pytest.approx(expected, abs=1e-7)
+    finally:
+        SOURCES.remove(ExactIntegrals)
+    assert "Coulomb and Exchange    = EXACT, AS A TOY" in output()

@@ -23,11 +23,7 @@ from psi4_jobs import (
     wavefunction,
     with_point_charges,
 )
-from psi4_lpbevvv._psi4 import old_psi4
 from references import ROOT
-
-pytestmark = pytest.mark.old_psi4
-current_psi4 = pytest.mark.skipif(not old_psi4.can_empty_its_grid(), reason="Psi4 1.3 has other drivers")
 
 NAME, FAST = "b3lyp-nl", "b3lyp-nl-fast"
 SMALL = {**nonlocal_grid(20, 38), "d_convergence": 1e-8}
@@ -144,7 +140,7 @@ def test_gradient_from_ref_wfn_is_that_wavefunctions(scf_type):
     """Without beta electrons, a density-fitted gradient takes finite differences."""
     settings = {**SMALL, "scf_type": scf_type, "dft_radial_points": 75, "lpbevvv_beta": 9.0}
     kept = prepare(CATION, **settings)
-    arguments = with_point_charges() if old_psi4.can_empty_its_grid() else {}
+    arguments = with_point_charges()
     expected = psi4.gradient("lpbevvv", **arguments).np
     state = psi4.energy("lpbevvv", return_wfn=True, molecule=kept, **arguments)[1]
     prepare("He 0 0 0\nHe 0 0 2", basis="sto-3g", scf_type="direct", dft_radial_points=9, dft_omega=0.1)
@@ -152,7 +148,6 @@ def test_gradient_from_ref_wfn_is_that_wavefunctions(scf_type):
     assert (core.get_option("SCF", "DFT_RADIAL_POINTS"), core.get_global_option("SCF_TYPE")) == (9, "DIRECT")
 
 
-@current_psi4
 @pytest.mark.parametrize("arguments", [{}, {"dertype": 0}], ids=["analytic", "by finite differences"])
 @pytest.mark.long
 def test_ref_wfn_keeps_its_geometry_when_the_molecule_moves(arguments):
@@ -166,7 +161,6 @@ def test_ref_wfn_keeps_its_geometry_when_the_molecule_moves(arguments):
             attempt()
 
 
-@current_psi4
 def test_ref_wfn_that_new_scfs_do_not_reproduce_is_refused():
     molecule = prepare(CATION, scf_type="df", guess="core", **SMALL)
     state = proc.scf_wavefunction_factory("lpbevvv", core.Wavefunction.build(molecule, "cc-pvdz"), "UKS")
@@ -191,7 +185,6 @@ def test_names_that_an_input_copied_before_the_import_reach_the_plugin(tmp_path)
     assert bare == pytest.approx([expected] * 2, abs=1e-7)
 
 
-@current_psi4
 @pytest.mark.parametrize("functional", ["lpbevvv", MINE], ids=["name", "dictionary"])
 @pytest.mark.long
 def test_extrapolation_keeps_dft_functional(functional):
@@ -226,7 +219,7 @@ def test_dft_functional_reaches_every_step(driver, arguments):
 @pytest.mark.parametrize("arguments", [{}, {"dertype": 0}], ids=["default", "finite differences"])
 def test_excited_state_has_no_gradient(driver, arguments):
     prepare(HYDROGEN)
-    with pytest.raises(ValidationError, match=r"td-lpbevvv has no gradient|no TDDFT driver"):
+    with pytest.raises(ValidationError, match=r"td-lpbevvv has no gradient"):
         getattr(psi4, driver)("td-lpbevvv", **arguments)
 
 
@@ -236,7 +229,6 @@ def test_large_basis_tolerance_runs():
     assert energy("lpbevvv", WATER, dft_basis_tolerance=1e-6) == pytest.approx(energy("lpbevvv", WATER), abs=1e-5)
 
 
-@current_psi4
 def test_failed_scf_can_be_finalised():
     found = []
     for name in (NAME, FAST):
@@ -248,7 +240,6 @@ def test_failed_scf_can_be_finalised():
     assert found[1] == pytest.approx(found[0], abs=1e-6)
 
 
-@current_psi4
 @pytest.mark.parametrize("geometry", [WATER, AMIDOGEN], ids=["RKS", "UKS"])
 def test_copy_without_symmetry_keeps_the_term(geometry):
     expected = gradient(FAST, geometry, **SMALL)
@@ -283,7 +274,6 @@ def test_reference_that_is_not_listed_is_refused():
         proc.scf_wavefunction_factory("lpbevvv", core.Wavefunction.build(molecule, "6-31g"), "ROKS")
 
 
-@current_psi4
 def test_script_in_the_docs_gives_the_term_and_its_derivative():
     (script,) = re.findall(r"```python\n(energy, wfn.*?)```", (ROOT / "docs" / "options.md").read_text(), re.DOTALL)
     prepare(HYDROGEN, **SMALL)

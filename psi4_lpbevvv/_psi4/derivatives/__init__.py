@@ -1,0 +1,1 @@
+"""The derivatives in the nuclei of a converged wavefunction."""

@@ -1,0 +1,1 @@
+"""What Psi4 calls: whole jobs, the procedures of our methods, and the wrappers of its SCF."""

@@ -1,1 +1,0 @@
-"""When a gradient is analytic, and what we add to Psi4's."""

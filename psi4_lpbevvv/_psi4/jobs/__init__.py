@@ -1,1 +1,0 @@
-"""Our methods and options, their entries in Psi4's tables, and what is refused."""

@@ -1,0 +1,1 @@
+"""Our methods and options, and the settings that are known to be right."""
