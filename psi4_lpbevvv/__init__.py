@@ -14,6 +14,8 @@ Importing this package adds these to Psi4, whether Psi4 is imported before it or
 ``LPBEVVV_JK``                                         who builds Coulomb and exchange: plugin or psi4
 ``LPBEVVV_BETA``, ``LPBEVVV_ALPHA``                    β and α of the separable kernels
 ``LPBEVVV_FMM_TOLERANCE``                              the error in E6 that fmm aims at
+``LPBEVVV_SOLVENT``                                    a solvent's name or permittivity; none by default
+``LPBEVVV_SOLVENT_OPTICAL``, ``…_RADII``               its optical permittivity, and the cavity's radii
 ``DF_BASIS_LPBEVVV``                                   the auxiliary basis of df
 =====================================================  ====================================================
 
@@ -35,7 +37,7 @@ __all__ = ["NonlocalResult", "PeriodicResult", "nonlocal_correlation", "periodic
 __version__ = "0.5.0"
 
 
-def set_options(options: _Mapping[str, str | float | None]) -> None:
+def set_options(options: _Mapping[str, object]) -> None:
     """Give the plugin's options without Psi4's ``set``. They last until they are set again; None resets one."""
     from ._psi4.settings.options import give
 

@@ -33,6 +33,7 @@ from ._semilocal import hole
 from ._semilocal.functional import META_GGA, SemilocalFunctional
 from ._semilocal.integral import EXACT, SemilocalIntegral
 from ._semilocal.kernel import Limits, SemilocalKernel
+from ._solvent.charges import Charges, fields, interactions
 from ._support.cache_folders import folders
 from ._support.stopwatch import Stopwatch
 from ._support.threads import ThreadPool, available_cores, unbind
@@ -77,6 +78,7 @@ def other_steps() -> dict[str, Callable[[], None]]:
         "direct sum, separable kernels": partial(_molecule, "vvv", "direct"),
         "direct sum, the other kernels": partial(_molecule, "vv10", "direct"),
         "the fitted density": _fitted_density,
+        "the solvent": _solvent,
         "arrays and solids": _arrays,
     }
 
@@ -152,6 +154,12 @@ def _coulomb_and_exchange() -> None:
     integrals = FittedIntegrals(layout, 1e-10, "", ThreadPool(1))
     integrals.of_orbitals(orbitals)
     gradient(integrals, [orbitals])
+
+
+def _solvent() -> None:
+    charges = Charges(np.ascontiguousarray(_CENTRES.T), np.ones(2))
+    interactions(charges, charges, ThreadPool(1))
+    fields(charges, charges, np.ones(2), ThreadPool(1))
 
 
 def _fitted_density() -> None:

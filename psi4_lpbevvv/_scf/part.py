@@ -7,11 +7,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from .._gaussians.shells import Basis
 from .._grid.blocks import Grid
 from .._grid.molecular import Layout
 from .._nonlocal.plan import Host, Request
 from .._semilocal.functional import SemilocalFunctional
+from .._solvent.solvents import Solvent
 from .._support.arrays import Floats
 from .._support.stopwatch import Stopwatch
 from .._support.threads import ThreadPool
@@ -39,6 +42,11 @@ class Job(Host, Protocol):
     host_name: str
     coarse_layout: Layout
     symmetry: Floats
+    nuclear_charges: Floats
+    """Less the electrons that ECPs stand for. A ghost has none."""
+    solvent: Solvent | None
+    sphere_radii: Floats
+    """Those of the solvent's cavity, in bohr."""
 
     @property
     def missing_exchange(self) -> SemilocalFunctional | None:
@@ -57,6 +65,17 @@ Applied = Callable[[Floats, Floats | None], Floats]
 
 That is applied to the occupied orbitals, or else to those that are given, (function, spin, any number).
 """
+
+
+def of_total_density(potentials: Callable[[Floats], Floats], occupied: Floats) -> Applied:
+    """The response of a part that sees only the total density, from its `potentials` for changes in that matrix."""
+
+    def applied(changes: Floats, onto: Floats | None) -> Floats:
+        densities = np.tensordot(changes.swapaxes(0, 1), occupied, ((2, 3), (1, 2)))
+        orbitals = (occupied if onto is None else onto).swapaxes(0, 1)
+        return (potentials(densities)[:, None] @ orbitals).transpose(2, 0, 1, 3)
+
+    return applied
 
 
 class Response(NamedTuple):

@@ -19,7 +19,8 @@ from .._support.arrays import Floats
 from .._support.memory import MIB
 from .._support.threads import serial_blas
 from .estimates import Estimates
-from .part import Change, Electrons, Job, Part, Report, Response
+from .part import Change, Electrons, Job, Part, Report, Response, of_total_density
+from .solvent_part import SolventPart
 
 _DOUBLES_FOR_THE_GRID = 7  # For each point: what a grid keeps, and what the gradient of its weights adds.
 _LEAST_SAVING = 2.5  # Cheap steps pay only if the coarse grid has this many times fewer points.
@@ -228,12 +229,9 @@ class NonlocalPart(Part):
         return Report([_KERNEL_CITATIONS[parameters.kernel]], self._settings(), energies, variables)
 
     def response(self, matrices: Floats, occupied: Floats, change: Change, memory: float) -> Response | None:
-        def applied(changes: Floats, onto: Floats | None) -> Floats:
-            densities = np.tensordot(changes.swapaxes(0, 1), occupied, ((2, 3), (1, 2)))
-            potentials = self.term().response(matrices.sum(axis=0), densities)[:, None]
-            return (potentials @ (occupied if onto is None else onto).swapaxes(0, 1)).transpose(2, 0, 1, 3)
-
-        return Response(applied) if change.is_singlet and not self.job.post_scf else None
+        if not change.is_singlet or self.job.post_scf:
+            return None
+        return Response(of_total_density(lambda changes: self.term().response(matrices.sum(axis=0), changes), occupied))
 
     def gradient(self, argument: Floats) -> Floats:
         return self.term().gradient(argument)
@@ -263,5 +261,5 @@ class NonlocalPart(Part):
         return {name: value for name, value in rows.items() if value}
 
 
-PARTS: list[type[Part]] = [SemilocalPart, MissingExchange, NonlocalPart]
+PARTS: list[type[Part]] = [SemilocalPart, MissingExchange, SolventPart, NonlocalPart]
 """The parts of every job. An earlier one gains more from memory, and is served first."""

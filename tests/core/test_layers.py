@@ -14,6 +14,7 @@ LAYERS = [
     {"_gaussians"},
     {"_grid"},
     {"_nonlocal", "_semilocal", "_exchange"},
+    {"_solvent"},
     {"_scf"},
     {"_precompile"},
     {"_psi4", "pyscf"},

@@ -181,3 +181,10 @@ def test_independent_references(name):
     assert result.extras["qcvars"]["LPBEVVV E6 ENERGY"] == pytest.approx(case["e6"], abs=2e-6)
     if case["with_gradient"]:
         assert_allclose(result.return_result, case["gradient"], atol=2e-5)
+
+
+def test_solvent_gives_borns_energy():
+    ion = {"symbols": ["Li"], "geometry": [0, 0, 0], "molecular_charge": 1}
+    keywords = {"lpbevvv_solvent": 4, "lpbevvv_solvent_radii": ["Li", 5.0]}
+    result = compute(job(ion, basis="sto-3g", keywords=keywords))
+    assert result.extras["qcvars"]["LPBEVVV SOLVATION ENERGY"] == pytest.approx(-0.75 * 0.52917721 / 10.0, abs=1e-7)

@@ -15,7 +15,7 @@ from .._user_files import digest
 from .errors import InputFault, reason
 from .plugin import PLUGIN_OPTIONS, methods, surroundings
 
-_OF_THE_KERNEL = ("lpbevvv_kernel", "lpbevvv_beta", "lpbevvv_alpha")
+_OF_OUR_METHODS = ("lpbevvv_kernel", "lpbevvv_beta", "lpbevvv_alpha", "lpbevvv_solvent")
 
 
 def build_molecule(schema: dict[str, Any]) -> Any:
@@ -41,7 +41,7 @@ def _set_option(key: str, value: Any) -> None:
     known = sorted({*core.get_global_option_list(), *PLUGIN_OPTIONS})
     if name not in known:
         raise InputFault(f"it is unknown.{_suggestion(name, known)}")
-    if value is None or isinstance(value, dict):
+    if value is None or (isinstance(value, dict) and name != "LPBEVVV_SOLVENT_RADII"):
         raise InputFault("give text, a number or a list.")
     if name in PLUGIN_OPTIONS:
         if module:
@@ -70,7 +70,7 @@ def check_method(method: str, driver: str, arguments: dict[str, Any], options: d
     if method != "scf" and method.removeprefix("td-") not in dft.functionals:
         raise InputFault(f"The method {method!r} is not Hartree-Fock or DFT. Run it with the program 'psi4'.")
     is_ours = methods.find(arguments.get("dft_functional", method.removeprefix("td-")))
-    if not is_ours and (ignored := [name for name in _OF_THE_KERNEL if name in options]):
+    if not is_ours and (ignored := [name for name in _OF_OUR_METHODS if name in options]):
         raise InputFault(
             f"Psi4 itself computes {method!r}, and would ignore the keyword {ignored[0]}. "
             "Leave it out, or choose a method of the plugin, such as lpbevvv or wb97m-v-fast."

@@ -54,7 +54,7 @@ def require_smooth_energy(record: dict[str, Any], charges: Any) -> None:
             raise ValidationError(
                 f"psi4_lpbevvv: the energy jumps by {abs(step):.1e} Eh between two displacements, so its differences "
                 "are no derivative. Either PCM's cavity has changed its tesserae, or the SCF has changed its state. "
-                "Change the cavity's Area or take ddX, fix the occupation, or lower DISP_SIZE."
+                "Take LPBEVVV_SOLVENT in the place of PCM, fix the occupation, or lower DISP_SIZE."
             )
 
 

@@ -4,28 +4,33 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
+from contextvars import ContextVar
 from typing import Any
 
 from psi4 import core
 from tqdm import tqdm
 
 from ..scf import warm_start
-from ..settings import methods, refusals
+from ..settings import methods, refusals, solvent
 from ..system import continuum, seams, surroundings
 from . import thermochemistry
 from .cleanup import cleanup_after_failure
 
 _PATIENCE = 3.0  # The seconds before a job shows its progress.
+_is_within_ours = ContextVar("within a job of ours", default=False)
 
 
 def whole_job(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     """In the place of energy(), optimize(), database() and the like."""
     driver, arguments = original.__name__, {key.lower(): value for key, value in kwargs.items()}
     if not may_be_ours([*args, *arguments.values()]):
+        if not _is_within_ours.get():  # A step of an extrapolation may be Hartree-Fock.
+            solvent.refuse_for_method_of_psi4(args[0] if args else arguments.get("name"))
         # A function that builds a functional may take one of ours, which is refused only once it has been called.
         with cleanup_after_failure() if callable(arguments.get("dft_functional")) else nullcontext():
             return original(*args, **kwargs)
     with ExitStack() as stack:
+        stack.callback(_is_within_ours.reset, _is_within_ours.set(True))
         arguments = stack.enter_context(surroundings.extern_as_argument(arguments))
         stack.enter_context(cleanup_after_failure())
         molecule = arguments.get("molecule") or core.get_active_molecule()

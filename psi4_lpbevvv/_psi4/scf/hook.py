@@ -15,7 +15,7 @@ import numpy as np
 from psi4 import SCFConvergenceError, ValidationError, core
 
 from ..._nonlocal.two_centre import overlap
-from ..._scf.part import Contribution, Electrons
+from ..._scf.part import Contribution, Electrons, Part
 from ..._scf.steps import Builds, Steps, exact_builds
 from ..._support.memory import return_freed_memory
 from ..settings import options, refusals
@@ -166,6 +166,8 @@ class ScfHook:
         if not self._step.psi4_integrated:  # Psi4's own quadrature may hold a script's density by now.
             total -= wavefunction.get_energies("XC")
             wavefunction.set_energies("XC", 0.0)
+        if self.job.solvent:  # Psi4's compute_E() does not reset this one.
+            wavefunction.set_energies("PCM Polarization", 0.0)
         for name in ENERGY_NAMES:
             wavefunction.set_energies(name, wavefunction.get_energies(name) + self._step.energy(name))
         return float(total + sum(map(self._step.energy, ENERGY_NAMES)))
@@ -187,14 +189,17 @@ class ScfHook:
         report.record(wavefunction, self._assembly, reports, self.switch.source.description)
         self.is_finished = True
         with self._showing(self._host and KnownValues(self._host.as_it_is, self._electrons_on_grid)):
-            return self._original("finalize_energy")
+            energy = self._original("finalize_energy")
+        for name in filter(wavefunction.has_variable, ("DFT TOTAL ENERGY", "HF TOTAL ENERGY")):  # They omit a solvent.
+            wavefunction.set_variable(name, wavefunction.variable(name) + step.energy("PCM Polarization"))
+        return energy
 
     def _form_v(self) -> None:
         """As in Psi4, this changes V and the energy, and leaves G as it is."""
         step, electrons = self._step, self.electrons()
         self._original("form_V")
-        of_source = {owner: build for owner, build in step.builds.items() if owner not in self.parts}
-        step.electrons, step.builds = electrons, of_source | exact_builds(self.parts, electrons)
+        others = {owner: build for owner, build in step.builds.items() if owner not in self._parts_of_functional}
+        step.electrons, step.builds = electrons, others | exact_builds(self._parts_of_functional, electrons)
         step.psi4s_potential, step.psi4_integrated = self._psi4s_potential(), self.job.host_integrates()
         self._add_to_potential()
 
@@ -205,6 +210,10 @@ class ScfHook:
             densities, term = copies(self.wavefunction, "D"), self._step.energy("VV10")
             self._shown_to_scripts = WholePotential(self._host, self._added_to_psi4s_potential, densities, term)
         return self._shown_to_scripts
+
+    @property
+    def _parts_of_functional(self) -> list[Part]:
+        return [part for part in self.parts if part.energy_name in ("XC", "VV10")]
 
     def _original(self, name: str, *arguments: Any, **keywords: Any) -> Any:
         return getattr(type(self.wavefunction), name)(self.wavefunction, *arguments, **keywords)
@@ -231,11 +240,13 @@ class ScfHook:
         return copies(self.wavefunction, "V") if self._host else []
 
     def _add_to_potential(self) -> None:
-        """V is that of Psi4's quadrature plus those of the parts."""
+        """V is that of Psi4's quadrature plus those of the functional's parts."""
         self._shown_to_scripts = None
         if not self._host:
             return
-        of_parts: Builds = {owner: build for owner, build in self._step.builds.items() if owner in self.parts}
+        of_parts: Builds = {
+            owner: build for owner, build in self._step.builds.items() if owner in self._parts_of_functional
+        }
         ours = for_both_spins(self.wavefunction, total_fock(of_parts, self.job.basis.size))
         for spin, potential in enumerate(for_each_spin(self.wavefunction, "V")):
             potential.copy(self._step.psi4s_potential[spin])
@@ -273,7 +284,7 @@ class ScfHook:
                 "psi4_lpbevvv: V_potential() has the nonlocal term only while its wavefunction is kept."
             )
         electrons = Electrons(density_matrices(wavefunction, densities))
-        step = Step(electrons, exact_builds(self.parts, electrons))
+        step = Step(electrons, exact_builds(self._parts_of_functional, electrons))
         energies, fock = (
             {name: step.energy(name) for name in ENERGY_NAMES},
             total_fock(step.builds, self.job.basis.size),

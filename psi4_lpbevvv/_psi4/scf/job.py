@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 from psi4 import core
 
 from ..._gaussians.shells import Basis
@@ -20,7 +21,7 @@ from ..._semilocal.functional import SemilocalFunctional
 from ..._support.memory import MIB
 from ..._support.stopwatch import Stopwatch
 from ..._support.threads import ThreadPool, serial_blas
-from ..settings import options, response, semilocal
+from ..settings import options, response, semilocal, solvent
 from ..settings.methods import Method
 from ..system import bases, grids
 from .host_potential import HostPotential
@@ -42,6 +43,8 @@ class Psi4Job:
         self.names_fitting_basis, self.fitting_basis_name = bool(settings.fitting_basis), ""
         parameters, molecule = settings.parameters, orbital_basis.molecule()
         self.atomic_numbers: Sequence[int] = bases.atomic_numbers(molecule)
+        self.nuclear_charges = np.array([molecule.Z(atom) for atom in range(molecule.natom())])
+        self.solvent, self.sphere_radii = settings.solvent, solvent.sphere_radii(settings.solvent, molecule)
         self.response_conditions = response.Conditions.now(method, molecule)
         self._most_threads = most_threads(self.basis.size, spins, core.get_memory())
         # With the usual settings the points between the two cut-offs add nothing, and would only widen the mesh.

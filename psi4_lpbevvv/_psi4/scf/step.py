@@ -11,7 +11,7 @@ from ..._scf.steps import Builds
 from ..._support.arrays import Floats
 from ..system.matrices import for_each_spin, over_functions
 
-ENERGY_NAMES = "Two-Electron", "XC", "VV10"
+ENERGY_NAMES = "Two-Electron", "XC", "VV10", "PCM Polarization"
 """Psi4's names for the energies that our builds count towards."""
 _SAME_ENERGY = 1e-11  # As a share of the one-electron energy.
 _MARGIN_OF_THRESHOLD = 10.0

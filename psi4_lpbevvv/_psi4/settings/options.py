@@ -13,10 +13,11 @@ from psi4.driver import p4util
 
 from ..._nonlocal.model.parameters import KERNELS, RANGE_SEPARATIONS, Parameters, require_between, require_positive
 from ..._nonlocal.summation import ALGORITHMS, DEFAULT_TOLERANCE, require_algorithm, require_tolerance
+from ..._solvent.solvents import Solvent, radii_from, solvent_from
 from ..system.overrides import changed
 
 # Psi4 can register no floating-point option from Python, but a string option takes a number.
-_DEFAULTS = {
+_DEFAULTS: dict[str, str | list[str]] = {
     "LPBEVVV_KERNEL": "",
     "LPBEVVV_ALGORITHM": "",
     "LPBEVVV_DENSITY": "exact",
@@ -26,6 +27,9 @@ _DEFAULTS = {
     "LPBEVVV_ALPHA": f"{Parameters.alpha:g}",
     "LPBEVVV_FMM_TOLERANCE": f"{DEFAULT_TOLERANCE:g}",
     "DF_BASIS_LPBEVVV": "",
+    "LPBEVVV_SOLVENT": "",
+    "LPBEVVV_SOLVENT_OPTICAL": "",
+    "LPBEVVV_SOLVENT_RADII": [],
 }
 NAMES = tuple(_DEFAULTS)
 SafeValues = dict[str, Callable[[Any], bool]]
@@ -46,6 +50,7 @@ class Settings:
     fitted_density: bool
     own_semilocal: bool
     own_jk: bool
+    solvent: Solvent | None
 
 
 def cleaned(clean_options: Callable[[], None]) -> None:
@@ -63,11 +68,14 @@ def register() -> None:
         warnings.filterwarnings("ignore", ".*set_read_globals")
         table.set_read_globals(True)
         for name, default in _DEFAULTS.items():
-            table.add_str_i(name, default, "")
+            if isinstance(default, list):
+                table.add_array(name)
+            else:
+                table.add_str_i(name, default, "")
         table.set_read_globals(False)
 
 
-def give(values: Mapping[str, str | float | None]) -> None:
+def give(values: Mapping[str, object]) -> None:
     """Set options without Psi4's table of them, which not every Psi4 lets us add to. None resets one."""
     if not isinstance(values, Mapping):
         raise ValidationError(f"psi4_lpbevvv: set_options takes a dictionary of options, not {values!r}.")
@@ -195,7 +203,16 @@ def read(kernel: str, b: float, c: float) -> Settings:
         fitted_density=density_is_fitted(),
         own_semilocal=own_semilocal,
         own_jk=own_jk,
+        solvent=solvent(),
     )
+
+
+def solvent() -> Solvent | None:
+    name, optical, radii = (_text(f"LPBEVVV_SOLVENT{part}") for part in ("", "_OPTICAL", "_RADII"))
+    if name.lower() in ("", "none"):
+        return None
+    with as_validation_error():
+        return solvent_from(name, optical, radii_from(radii))
 
 
 def density_is_fitted() -> bool:

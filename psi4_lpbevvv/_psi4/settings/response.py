@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 from psi4 import ValidationError, core
 from psi4.driver.procrouting.response import scf_response
 
-from . import gradients
+from . import gradients, options
 from .methods import Method, superfunctional
 
 
@@ -62,10 +62,12 @@ class Conditions:
     fractional: bool
     natural_orbitals: bool
     fragment_potentials: bool
+    lacks_optical_permittivity: bool
     unlisted_option: str | None
 
     @classmethod
     def now(cls, method: Method, molecule: Any = None) -> "Conditions":
+        solvent = options.solvent()
         return cls(
             name=method.name,
             functional=superfunctional(method, polarised=False),
@@ -78,6 +80,7 @@ class Conditions:
             fractional=core.get_option("SCF", "FRAC_START") > 0,
             natural_orbitals=core.get_option("SCF", "SAVE_UHF_NOS"),
             fragment_potentials=hasattr(molecule, "EFP"),
+            lacks_optical_permittivity=solvent is not None and solvent.optical is None,
             unlisted_option=gradients.unlisted_option(),
         )
 
@@ -99,6 +102,9 @@ class Conditions:
             yield "Psi4's response takes every orbital to be full or empty", "Set FRAC_START to 0."
         if self.natural_orbitals and self.reference in _UNRESTRICTED and what != STABILITY:
             yield "natural orbitals replace those of the SCF", "Set SAVE_UHF_NOS to false."
+        if self.lacks_optical_permittivity and not what.symmetric:
+            cause = "an excitation needs the optical permittivity of the solvent, which is given only by its static one"
+            yield cause, "Set LPBEVVV_SOLVENT_OPTICAL to the square of its refractive index."
         if self.fragment_potentials:
             yield "Psi4 has no response of effective fragment potentials", "Use PE, or point charges."
 

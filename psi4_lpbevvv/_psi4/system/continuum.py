@@ -30,7 +30,7 @@ def is_on() -> bool:
 
 
 def refusal(cause: str) -> Exception:
-    return ValidationError(f"psi4_lpbevvv: {cause}. Change the cavity's Area, or take ddX.")  # type: ignore[no-any-return]
+    return ValidationError(f"psi4_lpbevvv: {cause}. Switch PCM and DDX off, and set LPBEVVV_SOLVENT, which is smooth.")  # type: ignore[no-any-return]
 
 
 def units_of(molecule: Any) -> str:

@@ -1,0 +1,1 @@
+"""A smooth continuum solvent: C-PCM with switched Gaussian charges."""
