@@ -122,14 +122,28 @@ class Hessian(Mixin):
         key = matrices.tobytes(), tuple(atoms), contents_of(mol), functional
         if self._slopes is None or self._slopes[0] != key:
             on_grids = partial(_fock_and_gradient, MovingSemilocal(mf, grids, matrices), term, total_density(matrices))
-            curvature = np.zeros((len(atoms), len(atoms), 3, 3))
-            fock = np.zeros((len(matrices), len(atoms), 3, mol.nao, mol.nao))
-            for row, axis in np.ndindex(len(atoms), 3):
-                (fock_behind, behind), (fock_ahead, ahead) = map(on_grids, _either_side(mol, atoms[row], axis))
-                fock[:, row, axis] = (fock_ahead - fock_behind) / (2.0 * _STEP)
-                curvature[row, :, axis] = (ahead - behind)[atoms] / (2.0 * _STEP)
-            self._slopes = key, 0.5 * (curvature + curvature.transpose(1, 0, 3, 2)), fock
+            self._slopes = key, *_differences(on_grids, mol, atoms, len(matrices))
         return self._slopes[1:]
+
+
+def _differences(
+    fock_and_gradient: Callable[[Any], tuple[Floats, Floats]], mol: Any, atoms: list[int], spins: int
+) -> tuple[Floats, Floats]:
+    """The derivatives of a gradient and of Fock matrices that depend on nothing outside the molecule.
+
+    Their sums over all atoms vanish, which gives those of the heaviest atom. Differences would leave noise in the
+    sums, and PySCF's CPHF takes eight times as long for right-hand sides that are nearly, but not quite, dependent.
+    """
+    curvature, fock = np.zeros((len(atoms), len(atoms), 3, 3)), np.zeros((spins, len(atoms), 3, mol.nao, mol.nao))
+    by_sum = int(np.argmax(mol.atom_charges()[atoms])) if sorted(atoms) == list(range(mol.natm)) else None
+    for row, axis in np.ndindex(len(atoms), 3):
+        if row != by_sum:
+            (fock_behind, behind), (fock_ahead, ahead) = map(fock_and_gradient, _either_side(mol, atoms[row], axis))
+            fock[:, row, axis] = (fock_ahead - fock_behind) / (2.0 * _STEP)
+            curvature[row, :, axis] = (ahead - behind)[atoms] / (2.0 * _STEP)
+    if by_sum is not None:
+        curvature[by_sum], fock[:, by_sum] = -curvature.sum(axis=0), -fock.sum(axis=1)
+    return 0.5 * (curvature + curvature.transpose(1, 0, 3, 2)), fock
 
 
 def _moving_term(mf: Any) -> TermInput:

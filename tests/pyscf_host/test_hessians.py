@@ -108,6 +108,15 @@ def test_another_partition_changes_a_hessian_only_by_the_grids_error():
     np.testing.assert_allclose(found, slope_of_gradient(mf), rtol=0, atol=2e-4)
 
 
+@pytest.mark.long
+def test_noise_does_not_slow_cphf_down(monkeypatch):
+    """PySCF solves each right-hand side alone if they are nearly dependent, in over a hundred iterations."""
+    mf, products, original = fast(stock(molecule(WATER), "wb97m-v")).run(), [], dft.numint.NumInt.nr_rks_fxc
+    monkeypatch.setattr(dft.numint.NumInt, "nr_rks_fxc", lambda *a, **k: products.append(1) or original(*a, **k))
+    mf.Hessian().kernel()
+    assert 0 < len(products) < 20
+
+
 @pytest.mark.parametrize("name", ["grids", "nlcgrids"])
 def test_points_that_cannot_follow_the_nuclei_are_refused(name):
     mf = fast(stock(molecule(basis="sto-3g"), "vv10"))

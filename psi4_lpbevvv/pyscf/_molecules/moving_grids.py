@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from pyscf import lib
 from pyscf.dft import gen_grid
+from scipy.spatial import KDTree
 
 from ..._grid.density import RHO, Batch
 from ..._grid.molecular import Frame, MolecularGrid
@@ -24,7 +25,7 @@ def movable(grids: Any, mol: Any) -> Any:
 
     All partitions give the same integral, to the accuracy of the grid.
     """
-    if type(grids).build is not gen_grid.Grids.build or not came_from_settings(grids, mol):
+    if type(grids).build is not gen_grid.Grids.build or not (came_from_settings(grids, mol) or _is_pruned(grids, mol)):
         raise NotImplementedError(
             "psi4_lpbevvv: in a Hessian the grids must follow the nuclei, and points of your own cannot. "
             "Choose mf.grids and mf.nlcgrids by their settings, such as level or atom_grid."
@@ -33,6 +34,13 @@ def movable(grids: Any, mol: Any) -> Any:
     out.becke_scheme = gen_grid.original_becke
     vars(out).pop("get_partition", None)
     return out
+
+
+def _is_pruned(grids: Any, mol: Any) -> bool:
+    """Whether the points and weights are some of those of the settings, as after `small_rho_cutoff`."""
+    whole, used = grids.copy().set(verbose=0).build(mol), grids.weights != 0.0
+    distances, nearest = KDTree(whole.coords).query(grids.coords[used])
+    return bool(distances.max() < 1e-10 and np.allclose(whole.weights[nearest], grids.weights[used]))
 
 
 def weightless(mol: Any) -> Any:
