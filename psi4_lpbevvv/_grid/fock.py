@@ -103,7 +103,7 @@ def _columns_above(bounds: Floats, threshold: float) -> Ints:
 
 @inlined
 def _row_length(with_tau: bool) -> int:
-    """Of A and B: the points of a block times the components."""
+    """The length of a row of A and B: the points of a block times the components."""
     return (4 if with_tau else 2) * BLOCK
 
 

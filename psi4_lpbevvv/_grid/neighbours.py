@@ -93,8 +93,8 @@ def _find(queue: Ints, basis: BasisOnGrid, listing: bool) -> None:
                         basis.neighbours[basis.first_neighbour[block] + atoms] = atom
                     atoms += 1
                     for shell in range(shells.first_shell[atom], shells.first_shell[atom + 1]):
-                        width = shells.first_function[shell + 1] - shells.first_function[shell]
-                        functions += width * (gap < shells.squared_shell_reach[shell])
+                        if gap < shells.squared_shell_reach[shell]:
+                            functions += shells.first_function[shell + 1] - shells.first_function[shell]
             basis.counts[block] = functions
             if not listing:
                 basis.first_neighbour[block + 1] = atoms

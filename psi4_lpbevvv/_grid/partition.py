@@ -87,7 +87,7 @@ def _pair(at: Floats, sizes: Floats, i: int, j: int) -> tuple[float, float]:
 
 @compiled
 def _within_reach(atoms: Atoms, boxes: Floats, box: int, candidates: Ints) -> Ints:
-    """Those candidates that may be within reach of some point of a box.
+    """The candidates that may be within reach of some point of a box.
 
     `boxes` is (box, low or high, 3). The candidates and the result are numbers of atoms.
     """
@@ -106,7 +106,7 @@ def _within_reach(atoms: Atoms, boxes: Floats, box: int, candidates: Ints) -> In
 
 @compiled
 def _near(grid: OwnedPoints, block: int, atoms: Atoms, candidates: Ints) -> _Near:
-    """Those candidates that are within reach of a block, with their distances r_j and fades t_j, (atom, BLOCK)."""
+    """The candidates that are within reach of a block, with their distances r_j and fades t_j, (atom, BLOCK)."""
     found = _within_reach(atoms, grid.boxes, block, candidates)
     x, y, z = grid.points[0, block * BLOCK :], grid.points[1, block * BLOCK :], grid.points[2, block * BLOCK :]
     r, nearest = scratch(len(found) * BLOCK).reshape(-1, BLOCK), np.full(BLOCK, math.inf)
@@ -156,7 +156,7 @@ def _fade(near: _Near, nearest: Floats, reach: float) -> None:
 
 @compiled
 def _cells(near: _Near, atoms: Atoms) -> tuple[Ints, Floats]:
-    """Those of the near atoms that have a share in the block, and their shares, (atom, point).
+    """The near atoms that have a share in the block, and their shares, (atom, point).
 
     The share of atom i is cell_i / Σ_j cell_j, with cell_i = t_i Π_j (1 − t_j (1 − s_ij)). The atoms are returned as
     indices into `near`.
@@ -227,7 +227,8 @@ def _forces(queue: Ints, grid: OwnedPoints, atoms: Atoms, energies: Floats, on_p
             for row in range(len(live)):
                 atom = near.atoms[live[row]]
                 for p in range(BLOCK):
-                    by_cell[row, p] = own_energies[p] * ((owners[p] == atom) - by_cell[row, p])
+                    delta = 1.0 if owners[p] == atom else 0.0
+                    by_cell[row, p] = own_energies[p] * (delta - by_cell[row, p])
             by_distance = _through_cells(near, atoms, live, by_cell, on_centres)
             for j in range(len(near.atoms)):
                 for axis in range(3):

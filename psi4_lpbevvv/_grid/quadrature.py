@@ -44,7 +44,7 @@ class Accuracy(NamedTuple):
         return int(np.clip(self.batch_bytes // (8 * 4 * BLOCK * functions), _FEWEST_BLOCKS, _MOST_BLOCKS))
 
     def bytes_needed(self, most_functions: int, size: int, threads: int, members: int = 1) -> int:
-        """For the batches, and for the Fock matrices beyond the one that is returned."""
+        """The memory for the batches, and for the Fock matrices beyond the one that is returned."""
         per_thread = BLOCK * (10 * self.blocks(most_functions) + 12) * most_functions + most_functions**2
         return 8 * (threads * per_thread + members * (_copies(size, threads) - 1) * size**2)
 

@@ -51,7 +51,7 @@ def unique_points(layout: Layout, operations: Floats) -> Layout:
 
 
 def images_within(grid: Grid, operations: Floats) -> Images:
-    """For a sum that needs all points as sources. The `operations` are those of unique_points()."""
+    """The images of the points, for a sum that needs all as sources. `operations` is as in unique_points()."""
     found = Images(np.arange(grid.size), np.ones((3, grid.size)))
     real = np.flatnonzero(grid.weights)
     arms = grid.points[:, real] - grid.points[:, real].mean(axis=1, keepdims=True)

@@ -52,13 +52,13 @@ def exchange(rho: Floats, sigma: Floats, omega: float, order: int, threshold: fl
 def exchange_of_spin(
     rho: Floats, sigma: Floats, omega: float, order: int, threshold: float = DENSITY_THRESHOLD
 ) -> Floats:
-    """The same for the density of one spin."""
+    """The rows of exchange(), for the density of one spin: e_spin(ρ, σ) = ½ e(2ρ, 4σ)."""
     out = exchange(2.0 * rho, 4.0 * sigma, omega, order, threshold)
     return out * np.array([0.5, 1.0, 2.0, 2.0, 4.0, 8.0])[: len(out), None]
 
 
 def functional(omega: float, spins: int, threshold: float = DENSITY_THRESHOLD) -> SemilocalFunctional:
-    """This exchange alone."""
+    """Laikov's exchange as a functional of its own, without correlation."""
     of_density = exchange if spins == 1 else exchange_of_spin
 
     def evaluate(variables: Floats, out: Floats) -> None:

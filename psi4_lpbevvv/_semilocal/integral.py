@@ -72,8 +72,9 @@ class SemilocalIntegral:
         # A tight SCF needs even the smallest change to a share of its size.
         scale = min(1.0, 1e3 * distance(matrices, last[0], self._pool)) if last else 1.0
         fock = self._quadrature.integrated(len(matrices), changes, scale)
-        for new, old in zip(fock, last[1] if last else (), strict=False):
-            add_multiple(new, 1.0, old, self._pool)
+        if last:
+            for new, old in zip(fock, last[1], strict=True):
+                add_multiple(new, 1.0, old, self._pool)
         if stored is not None:
             self._last = matrices, fock
         return SemilocalBuild(float(energies.sum()), fock, sum(electrons.values(), np.zeros(len(matrices))))
@@ -110,5 +111,6 @@ class SemilocalIntegral:
 
 def bytes_needed(points: int, functions: int, spins: int, threads: int, incremental: bool) -> int:
     """A bound on the arrays of a build or a gradient, without the grid."""
-    arrays = 8 * ((4 + FIELDS * spins * incremental) * points + 3 * spins * functions**2)
+    stored_potential = FIELDS * spins if incremental else 0
+    arrays = 8 * ((4 + stored_potential) * points + 3 * spins * functions**2)
     return arrays + EXACT.bytes_needed(min(functions, 2000), functions, threads, spins)

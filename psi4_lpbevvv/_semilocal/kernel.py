@@ -83,7 +83,7 @@ class SemilocalKernel:
         weights, spins = self._weights[task * _POINTS_PER_TASK :][:_POINTS_PER_TASK], self._occupied.shape[1]
         density = np.zeros((spins, 5, len(weights)))
         _density(self._basis, task * BLOCKS_PER_TASK, self._occupied, density)
-        weights = weights * (2.0 / spins * density[:, 0].sum(axis=0) > self._limits.rho)
+        weights = np.where(2.0 / spins * density[:, 0].sum(axis=0) > self._limits.rho, weights, 0.0)
         if spins == self._functional.spins:
             second = second_derivatives(evaluate, self._functional.family, 2.0 / spins * density)
         else:
@@ -158,7 +158,7 @@ def _apply(
 
 @compiled
 def _orbital_buffer(orbitals: int) -> Floats:
-    """For the values and gradients of some orbitals on a block, (4, orbital, point)."""
+    """Room for the values and gradients of some orbitals on a block, (4, orbital, point)."""
     return scratch(4 * orbitals * BLOCK).reshape(4, orbitals, BLOCK)
 
 

@@ -31,7 +31,7 @@ _STEPPED = {
 
 
 def second_derivatives(evaluate: Evaluator, family: int, density: Floats) -> Floats:
-    """Those of the energy per volume in `density`, which is (spin, field, point) with the fields ρ, ∇ρ and τ.
+    """The second derivatives of the energy per volume in `density`, (spin, field, point), with ρ, ∇ρ and τ.
 
     The result is (spin, field, spin, field, point). One spin stands for the total density.
     """

@@ -138,8 +138,8 @@ class CellMeanField(MeanField):
 
     def _total_matrices(self: Any, dm: Any) -> Any:
         """(k-point, function, function). Only the Hermitian part has a density."""
-        matrices, own_axes = np.asarray(dm), 2 + isinstance(self, scf.khf.KSCF)
-        if matrices.ndim > own_axes + self._has_two_spins:
+        matrices, own_axes = np.asarray(dm), 3 if isinstance(self, scf.khf.KSCF) else 2
+        if matrices.ndim > (own_axes + 1 if self._has_two_spins else own_axes):
             refuse("a batch of density matrices", "Give get_veff one at a time.")
         total = (matrices.sum(axis=0) if matrices.ndim > own_axes else matrices).reshape(-1, *matrices.shape[-2:])
         return 0.5 * (total + total.conj().swapaxes(1, 2))

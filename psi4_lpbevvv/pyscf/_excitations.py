@@ -81,11 +81,11 @@ class Excitations(Mixin):
         return super().kernel(*arguments, **keywords)  # type: ignore[misc]
 
     def _finalize(self) -> Any:
-        """It prints the energies, which must not be those of the coarse grid."""
+        """Let PySCF print the energies, unless they are still those of the coarse grid."""
         return self if COARSE_TERM.get(self._scf._numint) else super()._finalize()  # type: ignore[misc]
 
     def _coarse_term(self: Any) -> MolecularTerm | None:
-        """Nothing, where it would be wrong or would save little."""
+        """The term on a coarse grid, or None where that would be wrong or would save little."""
         mf = self._scf
         if not (hasattr(mf, "_nonlocal_term") and mf.do_nlc()) or self.exclude_nlc or mf.mo_coeff is None:
             return None

@@ -87,7 +87,7 @@ class Integrator(Mixin):
         return _HIDDEN.set(self, True)
 
     def cached_term(self, key: object, make: Callable[[], Term]) -> Term:
-        """This thread's last term, unless the key has changed. A term holds its last density, so none is shared."""
+        """The calling thread's last term, unless the key has changed. A term holds a density, so none is shared."""
         cache = vars(self).setdefault("_cache", threading.local())
         if not vars(cache) or cache.key != key:
             self.release_term()  # Its memory is needed.
@@ -110,7 +110,7 @@ class Integrator(Mixin):
 
 
 def names_the_added_term(xc_code: str) -> bool:
-    """Whether this is the value of `mf.nlc` that adds a term to a functional without one, as KS() does."""
+    """Whether `xc_code` is the value of `mf.nlc` that adds a term to a functional without one, as KS() does."""
     return str(xc_code).lower() == "vv10"
 
 

@@ -45,7 +45,7 @@ class MeanField(Mixin):
         raise NotImplementedError
 
     def _method_in_use(self: Any) -> Functional | None:
-        """That of KS(), until `xc` becomes a functional that brings its own term."""
+        """The method that KS() was given, until `xc` becomes a functional that brings its own term."""
         return None if self._numint.is_nlc(self.xc) else self._numint.keywords.method  # type: ignore[no-any-return]
 
     def _nonlocal_request(self: Any) -> Request:

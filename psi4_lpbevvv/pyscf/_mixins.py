@@ -19,7 +19,7 @@ class Mixin:
 
 
 def mixed_in(mixin: type, target: Any) -> Any:
-    """The same object, with the mixin in front of its classes."""
+    """Put the mixin in front of the classes of `target`, and return that object."""
     return target if isinstance(target, mixin) else lib.set_class(target, (mixin, type(target)))
 
 

@@ -40,7 +40,7 @@ def _rows(basis: Basis) -> int:
 
 
 class _Fit(NamedTuple):
-    """Each is (member, function, field), for a batch of fields."""
+    """The fit of a batch of fields. Each array is (member, function, field)."""
 
     coefficients: Floats
     coupled: Floats  # u⁽ⁿ⁾ c M_n, with n as a further, first index.

@@ -33,7 +33,7 @@ class Potentials(Protocol):
 
 
 class Summation(Potentials, Protocol):
-    """The same for a molecule. All else refers to the sources of the last call of potentials()."""
+    """A molecule's double sum, with derivatives. They refer to the sources of the last call of potentials()."""
 
     def response(self, changes: Floats) -> Floats:
         """The changes in P for a batch of changes in the fields, both (trial, field, point)."""

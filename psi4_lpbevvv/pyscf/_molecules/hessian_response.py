@@ -27,7 +27,7 @@ class _Spin(NamedTuple):
         return half + half.swapaxes(1, 2)
 
     def second_order(self, fock: Floats) -> Floats:
-        """Its size for uncoupled orbitals, for each change in the Fock matrix."""
+        """The size of the second order for uncoupled orbitals, for each change in the Fock matrix."""
         occupied = self.occupations > 0
         couplings = self.orbitals[:, ~occupied].T @ fock @ self.orbitals[:, occupied]
         gaps = np.abs(self.energies[~occupied, None] - self.energies[occupied])
@@ -35,7 +35,7 @@ class _Spin(NamedTuple):
 
 
 def first_order(mf: Any, mo_energy: Any, mo_coeff: Any, mo_occ: Any, mo1: Any, atoms: list[int]) -> Floats | None:
-    """What it adds to the Hessian, (atom, atom, 3, 3); or nothing, if the second order would matter."""
+    """The part of the Hessian from the term's response, (atom, atom, 3, 3), or None if the second order matters."""
     given = mo_energy, mo_coeff, mo_occ, mo1
     spins = list(map(_Spin, *given)) if mf.istype("UHF") else [_Spin(*given)]
     changes = np.array([np.sum([spin.density_changes(atom) for spin in spins], axis=0) for atom in atoms])

@@ -190,7 +190,7 @@ class MultilevelSum:
             del on_mesh  # The next batch needs its memory.
 
     def _add_local_response(self, changes: Floats, out: Floats) -> None:
-        """All of the response that needs no new mesh."""
+        """Add the part of the response that needs no new mesh."""
         count = changes.shape[2]
         if self._second_derivatives is None:
             self._second_derivatives = self._pool.zeros(SECOND_DERIVATIVES, count)

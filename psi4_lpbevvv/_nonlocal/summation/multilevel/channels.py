@@ -45,7 +45,7 @@ class Channels(NamedTuple):
         return self.high_order + self.low_order
 
     def split(self) -> list["Channels"]:
-        """The same channels in the smallest possible sets."""
+        """The channels, divided into the smallest possible sets."""
         if not self.tabulated:
             return [self]
         return [

@@ -123,10 +123,9 @@ class _Compressed:
         in_core = (points.mu < edge) & (points.rho > CORE_DENSITY)
         # Splines look a few nodes past the edge between the two kinds, so the channels must be right there too.
         at_edge = np.where(np.abs(np.log(points.mu / edge)) < 3.5 * STEP, _EDGE_WEIGHT, 0.0)
-        return (
-            self._table.occupied(points, np.where(in_core, 0.0, 1.0) + at_edge),
-            self._table.occupied(points, in_core + at_edge * (points.rho > CORE_DENSITY / 3.0)),
-        )
+        smooth = np.where(in_core, 0.0, 1.0) + at_edge
+        cores = np.where(in_core, 1.0, 0.0) + np.where(points.rho > CORE_DENSITY / 3.0, at_edge, 0.0)
+        return self._table.occupied(points, smooth), self._table.occupied(points, cores)
 
     def _transform(self, exponent: float, rows: Ints, columns: Ints) -> Floats:
         return laplace_transform(exponent, *self._table.pairs(rows, columns))
