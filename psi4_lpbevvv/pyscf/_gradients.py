@@ -1,6 +1,7 @@
 """A mixin for PySCF's gradient of a molecule. It lets PySCF do all but the nonlocal term, and adds that."""
 
 from dataclasses import asdict
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,20 @@ from .._nonlocal.arrays import nonlocal_correlation
 from .._support.arrays import Floats
 from ._bases import SECOND_DERIVATIVES, sums_over_atoms
 from ._call_state import CallState
-from ._mixins import Mixin
+from ._mixins import Mixin, mixed_in
 from ._molecules.term import MolecularTerm, density_of_orbitals, total_density
 
 _IN_GRAD_ELEC = CallState[bool]("in grad_elec()")
 _POINTS_AT_ONCE = 1024
+
+
+def with_our_forces(gradients: Any) -> Any:
+    """Give a gradient object our term, and the point charges that PySCF loses if density_fit() comes after them."""
+    if lacks_point_charges(gradients):
+        is_periodic = hasattr(gradients.base.mm_mol, "lattice_vectors")
+        module = import_module("pyscf.qmmm.pbc.itrf" if is_periodic else "pyscf.qmmm.itrf")
+        gradients = module.qmmm_grad_for_scf(gradients)
+    return mixed_in(MolecularGradients, gradients)
 
 
 def lacks_point_charges(derivatives: Any) -> bool:

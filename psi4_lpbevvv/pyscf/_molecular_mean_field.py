@@ -15,7 +15,7 @@ from .._scf.estimates import Estimates
 from .._support.arrays import Floats
 from . import _excitations
 from ._call_state import CallState
-from ._gradients import MolecularGradients
+from ._gradients import with_our_forces
 from ._hessians import Hessian
 from ._integrator import Integrator, names_the_added_term
 from ._mean_field import MeanField
@@ -43,7 +43,7 @@ class MolecularIntegrator(Integrator):
 
 
 _FACTORIES: dict[str, Callable[[Any], Any]] = {
-    **dict.fromkeys(("nuc_grad_method", "Gradients"), partial(mixed_in, MolecularGradients)),
+    **dict.fromkeys(("nuc_grad_method", "Gradients"), with_our_forces),
     "Hessian": partial(mixed_in, Hessian),
     **dict.fromkeys(("TDA", "TDDFT", "CasidaTDDFT", "TDDFTNoHybrid"), _excitations.with_our_response),
 }

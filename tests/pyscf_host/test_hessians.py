@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from pyscf import dft, qmmm
+from pyscf.qmmm.pbc import itrf as periodic_qmmm
 
 from psi4_lpbevvv.pyscf import KS, fast
 from pyscf_jobs import AMIDOGEN, WATER, along_direction, molecule, slope_of_gradient, stock
@@ -59,6 +60,7 @@ CHARGES = [[0.0, 1.0, 2.5], [2.0, 0.0, 0.0]], [0.5, -0.4]
 SURROUNDINGS = {
     "point charges": lambda mf: qmmm.mm_charge(mf, *CHARGES),
     "Gaussian charges, fitted": lambda mf: qmmm.mm_charge(mf.density_fit(), *CHARGES, radii=[1.0, 0.7]),
+    "point charges, then fitted": lambda mf: qmmm.mm_charge(mf, *CHARGES).density_fit(),
     "PCM": lambda mf: with_small_cavity(mf.PCM()),
 }
 
@@ -71,6 +73,19 @@ def test_hessian_in_surroundings(case):
     np.testing.assert_allclose(along_direction(hessian), slope_of_gradient(mf), rtol=0, atol=5e-5)
     if "charges" in case:
         assert np.abs(hessian.sum(axis=1)).max() > 1e-3
+
+
+def test_forces_of_point_charges_survive_a_later_density_fit():
+    found = qmmm.mm_charge(fast(stock(xc="vv10")), *CHARGES).density_fit().run().Gradients().kernel()
+    expected = qmmm.mm_charge(stock(xc="vv10").density_fit(), *CHARGES).run().nuc_grad_method().kernel()
+    np.testing.assert_allclose(found, expected, rtol=0, atol=3e-6)
+
+
+def test_a_hessian_among_periodic_charges_is_refused():
+    cell = 12.0 * np.eye(3)
+    mf = periodic_qmmm.add_mm_charges(fast(stock(xc="vv10")), CHARGES[0], cell, CHARGES[1], rcut_ewald=6, rcut_hcore=5)
+    with pytest.raises(NotImplementedError, match="periodic point charges"):
+        mf.Hessian().hess_nuc()
 
 
 @pytest.mark.slow
