@@ -35,7 +35,7 @@ def converted(mol: Any) -> tuple[Basis, Ints]:
 
 
 def atomic_numbers(mol: Any) -> list[int]:
-    """Those of the elements, also for ghosts and for atoms with an ECP."""
+    """The atomic numbers of the elements, also for ghosts and for atoms with an ECP."""
     return [int(elements.charge(elements._std_symbol_without_ghost(symbol))) for symbol in mol.elements]
 
 

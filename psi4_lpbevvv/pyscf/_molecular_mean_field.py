@@ -89,7 +89,7 @@ class MolecularMeanField(MeanField):
         if hermi == 2 or not self.do_nlc():
             return super().get_veff(mol, dm, *arguments, **keywords)  # type: ignore[misc]
         dm = self.make_rdm1() if dm is None else dm
-        if np.ndim(dm) > 2 + self._has_two_spins:
+        if np.ndim(dm) > (3 if self._has_two_spins else 2):
             raise NotImplementedError("psi4_lpbevvv: get_veff takes one density matrix. For changes, use gen_response.")
         term = self._nonlocal_term(mol=mol)  # Whatever it refuses, it does before PySCF's work.
         with self._numint.hiding_the_term():

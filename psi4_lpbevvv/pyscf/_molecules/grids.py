@@ -59,7 +59,7 @@ def default_quadrature(mol: Any, fitted: bool, tails: Tails, pool: ThreadPool) -
 
 
 def pyscf_quadrature(mol: Any, grids: Any, thin: bool, local: bool, pool: ThreadPool) -> Quadrature:
-    """It may be thinned in the cores, and on a large molecule its partition may be local."""
+    """PySCF's grid, which may be thinned in the cores, and on a large molecule may have a local partition."""
     is_becke = grids.becke_scheme is gen_grid.original_becke and grids.radii_adjust in _CELL_SIZE_POWERS
     is_becke = is_becke and getattr(grids.get_partition, "__func__", None) is gen_grid.Grids.get_partition
     if is_becke and type(grids).build is gen_grid.Grids.build and came_from_settings(grids, mol):

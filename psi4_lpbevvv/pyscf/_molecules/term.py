@@ -35,17 +35,15 @@ class TermInput(NamedTuple):
 
 
 class _Host:
-    """What a plan asks of PySCF. A grid that is `held` takes the place of the molecule's own."""
+    """What a plan asks of PySCF."""
 
-    def __init__(self, mol: Any, given: TermInput, held: Quadrature | None, pool: ThreadPool) -> None:
-        self._mol, self._given, self._held, self._pool = mol, given, held, pool
+    def __init__(self, mol: Any, given: TermInput, pool: ThreadPool) -> None:
+        self._mol, self._given, self._pool = mol, given, pool
         self.names_fitting_basis = bool(given.df_basis)
         self.atomic_numbers: Sequence[int] = _bases.atomic_numbers(mol)
         self.has_default_grid = given.is_our_method and _grids.is_untouched(given.grids)
 
     def quadrature(self, fitted: bool, thin: bool, tails: Tails) -> Quadrature:
-        if self._held:
-            return self._held
         if self.has_default_grid:
             return _grids.default_quadrature(self._mol, fitted, tails, self._pool)
         grids, parameters = self._given.grids, self._given.request.parameters
@@ -57,12 +55,11 @@ class _Host:
 
 
 class MolecularTerm:
-    def __init__(self, mol: Any, given: TermInput, held: Quadrature | None = None) -> None:
-        """A grid that is `held` takes the place of the molecule's own."""
+    def __init__(self, mol: Any, given: TermInput) -> None:
         # The user may change the molecule and the grids in place, and a copy of the SCF object may still want these.
         self.mol, self.input = mol.copy(), given._replace(grids=given.grids.copy())
         self._pool = ThreadPool(lib.num_threads())
-        self._host = _Host(self.mol, self.input, held, self._pool)
+        self._host = _Host(self.mol, self.input, self._pool)
         self.has_default_grid = self._host.has_default_grid
         basis, self._places = _bases.converted(mol)
         self._back = np.argsort(self._places)
@@ -87,12 +84,8 @@ class MolecularTerm:
             log.note("psi4_lpbevvv: %s", note)
         return self
 
-    def whole_grid(self) -> Quadrature:
-        """Thinned cores are good only while they stay around their nuclei."""
-        return self._host.quadrature(fitted=False, thin=False, tails={})
-
     def build(self, matrix: Floats) -> Build:
-        """For the total density matrix, real and symmetric."""
+        """The energy and the Fock matrix for the total density matrix, real and symmetric."""
         build = self._term.build(self._ours(matrix))
         return replace(build, fock=self._theirs(build.fock))
 
@@ -110,12 +103,6 @@ class MolecularTerm:
                 "own scheme. Use such nlcgrids, or a gradient without grid_response."
             )
         return self._term.gradient(self._ours(matrix), moving_grid)
-
-    def differences(self, matrix: Floats, behind: Any, ahead: Any) -> tuple[Floats, Floats]:
-        """Those of the Fock matrix and of the gradient between two displaced molecules, on this grid. Not for df."""
-        bases = (_bases.converted(mol)[0] for mol in (behind, ahead))
-        fock, gradient = self._term.differences(self._ours(matrix), *bases)
-        return self._theirs(fock), gradient
 
     def _ours(self, matrices: Floats) -> Floats:
         return np.asarray(matrices).take(self._places, axis=-2).take(self._places, axis=-1)
