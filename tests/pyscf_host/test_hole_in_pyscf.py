@@ -33,7 +33,7 @@ def test_derivatives_are_in_pyscfs_layout(spin, correlation):
 
 
 def test_the_hole_follows_omega_to_the_limit_of_pbe():
-    mf = coarse(KS(molecule(), "lpbevv", omega=1e-8))
+    mf = coarse(KS(molecule(), "lpbevv")).set(omega=1e-8)
     matrix = mf.get_init_guess()
     without_term = mf.energy_tot(matrix) - mf.scf_summary["nonlocal"]
     assert without_term == pytest.approx(coarse(dft.RKS(mf.mol, xc="pbe")).energy_tot(matrix), abs=1e-7)
@@ -105,11 +105,11 @@ def test_small_cations_converge_as_with_vv10(atoms, charge, basis):
     assert separable.cycles <= vv10.cycles + 2
 
 
-def test_a_coarse_grid_for_a_very_diffuse_anion_gets_a_warning():
+def test_a_coarse_grid_for_a_very_diffuse_anion_is_refused():
     mf = KS(molecule("O 0 0 0", charge=-2, basis={"O": ["6-31g", [[1, [0.02, 1.0]]]]}))
     mf.nlcgrids.atom_grid = (40, 110)
-    with pytest.warns(UserWarning, match="too coarse"):
-        mf.energy_tot(mf.get_init_guess())
+    with pytest.raises(ValueError, match="too coarse"):
+        mf.kernel()
 
 
 def test_objects_that_the_release_ef34151_pickled_load_and_run():
