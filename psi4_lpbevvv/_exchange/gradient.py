@@ -21,7 +21,7 @@ from .._support.threads import serial_blas
 from .fitted import Exchange, FittedIntegrals, TensorLayout
 from .lanes import Lanes
 from .metric import COULOMB
-from .three_centre import Densities, add_gradient
+from .three_centre import Densities, Derivative, add_gradient
 
 _COLUMNS, _FUNCTIONS = 192, 12  # Of one task, at least: of fitting primitives, and of the pairs' first functions.
 _ROWS_PER_TASK, _METRIC_ROWS_PER_TASK = 256, 64
@@ -41,9 +41,16 @@ def bytes_needed(layout: TensorLayout, counts: list[int], threads: int) -> int:
     return _DOUBLE * (of_terms + _METRICS * fitting**2 + threads * of_task)
 
 
-@serial_blas()
 def gradient(integrals: FittedIntegrals, orbitals: list[Floats]) -> Floats:
-    """dE/dR, (atom, 3), for the occupied orbitals, (function, orbital), of one spin in a closed shell or of both.
+    """dE/dR, (atom, 3)."""
+    return with_fixed_fits(integrals, orbitals, Derivative(add_gradient, integrals.layout.basis.centres.shape))
+
+
+@serial_blas()
+def with_fixed_fits(integrals: FittedIntegrals, orbitals: list[Floats], derivative: Derivative) -> Floats:
+    """A derivative at fixed u and v, for the occupied orbitals, (function, orbital), of one spin or of both.
+
+    The first derivative is the whole gradient:
 
     dE = Σ D_μν u_P δT_μνP                                     Coulomb
        − ½ n Σ C_μi C_νj [(v + αu)_ijP δT + β u_ijP δW]_μνP    exchange, for each spin
@@ -54,8 +61,9 @@ def gradient(integrals: FittedIntegrals, orbitals: list[Floats]) -> Floats:
     density = occupation * np.sum([own @ own.T for own in orbitals], axis=0)
     orbitals = [np.ascontiguousarray(own) for own in orbitals if own.size] if layout.exchange.exists else []
     solved = integrals.projections(density, orbitals)
-    by_metric = _solve(integrals, solved, _weights_of_terms(layout.exchange, orbitals, occupation))
-    places, runs, total = _places_in_triangles(orbitals), _runs_of_shells(layout), np.zeros(layout.basis.centres.shape)
+    is_gradient = derivative.shape == layout.basis.centres.shape
+    by_metric = _solve(integrals, solved, _weights_of_terms(layout.exchange, orbitals, occupation), is_gradient)
+    places, runs, total = _places_in_triangles(orbitals), _runs_of_shells(layout), np.zeros(derivative.shape)
     for groups in _runs_of_groups(lanes):
         functions = lanes.functions[lanes.first_column[groups[0]] : lanes.first_column[groups[1]]]
         u = solved[0].take(functions, axis=1)
@@ -65,9 +73,9 @@ def gradient(integrals: FittedIntegrals, orbitals: list[Floats]) -> Floats:
         else:  # R = αT, so that v = αu.
             by_operator = -0.5 * occupation * np.array([2.0 * alpha * u])
         squares = [by_operator.take(own, axis=1).reshape(len(by_operator), len(own), -1) for own in places]
-        task = _Task(integrals, groups, orbitals, squares, density, fit=u[-1])
+        task = _Task(integrals, derivative, groups, orbitals, squares, density, fit=u[-1])
         total += np.sum(integrals.pool.map(task.of_pairs, runs), axis=0)
-        total += _of_metric(integrals, groups, by_metric.take(functions, axis=1))
+        total += _of_metric(integrals, derivative, groups, by_metric.take(functions, axis=1))
     return total
 
 
@@ -79,7 +87,7 @@ def _weights_of_terms(exchange: Exchange, orbitals: list[Floats], occupation: fl
     return np.concatenate([*of_exchange, [0.5]])
 
 
-def _solve(integrals: FittedIntegrals, projections: Floats, weights: Floats) -> Floats:
+def _solve(integrals: FittedIntegrals, projections: Floats, weights: Floats, with_turning: bool) -> Floats:
     """Turn the projections Fᵀt and Fᵀr into u and v, in their place. Return ∂E/∂M = −Σ_terms weight u vᵀ."""
     metric, pool = integrals.metric, integrals.pool
     size, kept = metric.factor.shape
@@ -91,22 +99,24 @@ def _solve(integrals: FittedIntegrals, projections: Floats, weights: Floats) -> 
     pool.over_ranges(solve, len(weights), _ROWS_PER_TASK)
     u, v, out = projections[0], projections[-1], np.empty((size, size))
     pool.over_ranges(lambda a, b: np.matmul(-weights * u[:, a:b].T, v, out=out[a:b]), size, _ROWS_PER_TASK)
-    if dropped.size:
+    if dropped.size and with_turning:
         out += metric.turning((weights * dropped[0].T) @ v + (weights * dropped[-1].T) @ u)
     return out
 
 
-def _of_metric(integrals: FittedIntegrals, groups: tuple[int, int], by_metric: Floats) -> Floats:
-    """Σ_PQ ∂E/∂M_PQ δM_PQ, (atom, 3), for the Q of some groups. `by_metric` has their columns of ∂E/∂M."""
+def _of_metric(
+    integrals: FittedIntegrals, derivative: Derivative, groups: tuple[int, int], by_metric: Floats
+) -> Floats:
+    """Σ_PQ ∂E/∂M_PQ δM_PQ, for the Q of some groups. `by_metric` has their columns of ∂E/∂M."""
     pairs = integrals.metric.pairs
 
     def of_run(run: tuple[int, int]) -> Floats:
-        rows, out = np.arange(*pairs.first_row[list(run)]), np.zeros(integrals.layout.basis.centres.shape)
+        rows, out = np.arange(*pairs.first_row[list(run)]), np.zeros(derivative.shape)
         given = Densities(by_metric[None], rows, np.zeros(len(rows)), np.zeros(by_metric.shape[1]))
-        add_gradient(pairs, (*run, *groups), integrals.side, COULOMB, given, out)
+        derivative.add(pairs, (*run, *groups), integrals.side, COULOMB, given, out)
         return out
 
-    # add_gradient() counts each pair of two shells twice, but a shell times the constant 1 has no mirror image.
+    # The kernel counts each pair of two shells twice, but a shell times the constant 1 has no mirror image.
     return 0.5 * np.sum(integrals.pool.map(of_run, pairs.runs(_METRIC_ROWS_PER_TASK)), axis=0)  # type: ignore[no-any-return]
 
 
@@ -120,6 +130,7 @@ class _Task:
     def __init__(
         self,
         integrals: FittedIntegrals,
+        derivative: Derivative,
         groups: tuple[int, int],
         orbitals: list[Floats],
         squares: list[Floats],
@@ -127,7 +138,7 @@ class _Task:
         fit: Floats,
     ) -> None:
         self._integrals, self._groups, self._orbitals, self._squares = integrals, groups, orbitals, squares
-        self._density, self._fit = density, fit
+        self._derivative, self._density, self._fit = derivative, density, fit
         self._all_orbitals = np.hstack(orbitals) if orbitals else np.zeros((len(density), 0))
 
     def of_pairs(self, run: tuple[int, int]) -> Floats:
@@ -147,11 +158,11 @@ class _Task:
             values = self._all_orbitals[seconds] @ halves[0]
         else:
             values = self._all_orbitals[seconds] @ np.concatenate(halves, axis=2)
-        matrix, out = self._density[integrals.first[rows], integrals.second[rows]], np.zeros(layout.basis.centres.shape)
+        matrix, out = self._density[integrals.first[rows], integrals.second[rows]], np.zeros(self._derivative.shape)
         given = Densities(
             values.reshape(len(operators), -1, columns), of_first * len(seconds) + of_second, matrix, self._fit
         )
-        add_gradient(layout.pairs, (*run, *self._groups), integrals.side, operators, given, out)
+        self._derivative.add(layout.pairs, (*run, *self._groups), integrals.side, operators, given, out)
         return out
 
 

@@ -9,13 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._gaussians.harmonics import angular_parts
+from .._gaussians.harmonics import angular_parts, monomials
 from .._gaussians.hermite import X, Y, Z, count_up_to
 from .._gaussians.shells import Basis, Shell, offsets
 from .._support.arrays import Floats, Ints
 from .._support.jit import compiled, inlined
 
 _LARGEST_DECAY = 100.0  # A product with the factor exp(−100) is nothing, whatever the threshold.
+# How often each derivative of E is taken in x, y and z.
+_ORDERS = np.array([powers for order in range(3) for powers in monomials(order)])
 
 
 class Shells(NamedTuple):
@@ -71,6 +73,11 @@ def single_shells(basis: Basis) -> ShellPairs:
     shells = _packed(Basis(basis.centres, [*basis.atoms[:-1], [*basis.atoms[-1], one]], basis.pure))
     count = len(basis.shells)
     return _pairs(shells, np.column_stack([np.arange(count), np.full(count, count)]), 0.0)
+
+
+def with_members(pairs: ShellPairs, members: Ints) -> ShellPairs:
+    """Other pairs of the same shells."""
+    return _pairs(pairs.shells, members, pairs.threshold)
 
 
 def _pairs(shells: Shells, members: Ints, threshold: float) -> ShellPairs:
@@ -138,12 +145,13 @@ def primitive_pairs(shells: Shells, first: int, second: int, threshold: float) -
 def expansion(shells: Shells, first: int, second: int, products: Floats, ranks: Ints, derivatives: int) -> Floats:
     """E, (1 + derivative, product, row, Hermite index), with φ_f φ_g = Σ p^(3/2) E Λ_tuv for the total exponent p.
 
-    With 3 `derivatives`, those of E in the three components of A − B follow. `products` is from primitive_pairs().
+    With 3 `derivatives`, those of E in the three components of A − B follow, and with 9 those in xx, xy, xz, yy, yz and
+    zz too. `products` is from primitive_pairs().
     """
     la, lb, starts = shells.l[first], shells.l[second], shells.first_function
     width = starts[second + 1] - starts[second]
     out = np.zeros((1 + derivatives, len(products), (starts[first + 1] - starts[first]) * width, count_up_to(la + lb)))
-    table = np.zeros((2, 3, la + 1, lb + 1, la + lb + 3))
+    table = np.zeros((3 if derivatives > 3 else 2, 3, la + 1, lb + 1, la + lb + 3))
     for product in range(len(products)):
         a, b, coefficient = products[product, 0], products[product, 1], products[product, 2]
         for axis in range(3):
@@ -156,16 +164,14 @@ def expansion(shells: Shells, first: int, second: int, products: Floats, ranks: 
                 for right in range(shells.first_term[g], shells.first_term[g + 1]):
                     jx, jy, jz = shells.powers[right, 0], shells.powers[right, 1], shells.powers[right, 2]
                     factor = coefficient * shells.factors[left] * shells.factors[right]
-                    for t in range(ix + jx + 1):
-                        for u in range(iy + jy + 1):
-                            x, y = factor * table[0, 0, ix, jx, t + 1], table[0, 1, iy, jy, u + 1]
-                            for v in range(iz + jz + 1):
-                                index, z = ranks[t * X + u * Y + v * Z], table[0, 2, iz, jz, v + 1]
-                                out[0, product, row, index] += x * y * z
-                                if derivatives:
-                                    out[1, product, row, index] += factor * table[1, 0, ix, jx, t + 1] * y * z
-                                    out[2, product, row, index] += x * table[1, 1, iy, jy, u + 1] * z
-                                    out[3, product, row, index] += x * y * table[1, 2, iz, jz, v + 1]
+                    for derivative in range(1 + derivatives):
+                        dx, dy, dz = _ORDERS[derivative, 0], _ORDERS[derivative, 1], _ORDERS[derivative, 2]
+                        for t in range(ix + jx + 1):
+                            for u in range(iy + jy + 1):
+                                xy = factor * table[dx, 0, ix, jx, t + 1] * table[dy, 1, iy, jy, u + 1]
+                                for v in range(iz + jz + 1):
+                                    index = ranks[t * X + u * Y + v * Z]
+                                    out[derivative, product, row, index] += xy * table[dz, 2, iz, jz, v + 1]
     return out
 
 
@@ -173,11 +179,13 @@ def expansion(shells: Shells, first: int, second: int, products: Floats, ranks: 
 def _along_axis(a: float, b: float, separation: float, axis: int, out: Floats) -> None:
     """E(i + 1, j, t) = E(i, j, t − 1)/2p + (P − A) E(i, j, t) + (t + 1) E(i, j, t + 1), and likewise in j.
 
-    `out` is (value or derivative in A − B, axis, i, j, 1 + t). Its elements beyond t = i + j must be zero.
+    `out` is (order of the derivative in A − B, axis, i, j, 1 + t). Its elements beyond t = i + j must be zero.
     """
     p = a + b
     out[0, axis, 0, 0, 1] = math.exp(-a * b / p * separation**2)
     out[1, axis, 0, 0, 1] = -2.0 * a * b / p * separation * out[0, axis, 0, 0, 1]
+    if len(out) > 2:
+        out[2, axis, 0, 0, 1] = -2.0 * a * b / p * (out[0, axis, 0, 0, 1] + separation * out[1, axis, 0, 0, 1])
     for i in range(out.shape[2]):
         for j in range(out.shape[3]):
             if j > 0:  # From (i, j − 1), with P − B = (a/p) (A − B).
@@ -187,11 +195,12 @@ def _along_axis(a: float, b: float, separation: float, axis: int, out: Floats) -
             else:
                 continue
             for t in range(1, i + j + 2):
-                for order in range(2):
+                for order in range(len(out)):
                     below, same, above = (
                         out[order, axis, k, n, t - 1],
                         out[order, axis, k, n, t],
                         out[order, axis, k, n, t + 1],
                     )
                     out[order, axis, i, j, t] = 0.5 / p * below + share * separation * same + t * above
-                out[1, axis, i, j, t] += share * out[0, axis, k, n, t]
+                for order in range(1, len(out)):
+                    out[order, axis, i, j, t] += order * share * out[order - 1, axis, k, n, t]

@@ -8,6 +8,7 @@ An *operator* is given by its 1/ω², which is zero for 1/r. Every inner loop ru
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 from .._gaussians.hermite import DEGREES, X, Y, Z, count_up_to, ranks, recursion_steps
 from .._gaussians.shells import Basis
 from .._support.arrays import Floats, Ints, scratch
-from .._support.jit import compiled
+from .._support.jit import compiled, inlined
 from .._support.simd import add_product, add_scaled, load, store, summed, zeros
 from . import boys
 from .boys import ARGUMENT, fill_boys
@@ -26,7 +27,7 @@ from .pairs import ShellPairs, expansion, primitive_pairs
 _X, _Y, _Z, _INVERSE, _WEIGHT, _RATIO, _BASE = range(boys.WORK, boys.WORK + 7 * LANES, LANES)
 # The columns of a step of the recursion to the Hermite index t: its code, the axis, the ranks of t − 1 and t − 2 on
 # that axis, and the number t − 1.
-_CODE, _AXIS, _ONE_BELOW, _TWO_BELOW, _T_MINUS_ONE = range(5)
+CODE, _AXIS, _ONE_BELOW, _TWO_BELOW, _T_MINUS_ONE = range(5)
 
 
 class FittingSide(NamedTuple):
@@ -43,6 +44,13 @@ class FittingSide(NamedTuple):
         steps = recursion_steps().copy()
         steps[:, [_ONE_BELOW, _TWO_BELOW]] = ranks()[steps[:, [_ONE_BELOW, _TWO_BELOW]]]
         return cls(in_lanes(basis), boys.taylor_table(), steps, ranks(), basis.highest_l)
+
+
+class Derivative(NamedTuple):
+    """A kernel such as add_gradient(), and the shape of what it adds to."""
+
+    add: Callable[..., None]
+    shape: tuple[int, ...]
 
 
 class Densities(NamedTuple):
@@ -64,31 +72,19 @@ def add_integrals(pairs: ShellPairs, start: int, stop: int, side: FittingSide, o
     (μν|P) = Σ_products Σ_t E[μν, t] (Λ_t|P), with the Hermite Gaussians Λ_t of a product of two primitives.
     """
     lanes, shells = side.lanes, pairs.shells
-    work, recurred, hermite, totals = _buffers(pairs, start, stop, side)
+    work, recurred, hermite, totals = buffers(pairs, start, stop, side, 0, 1)
     for pair in range(start, stop):
         first, second = pairs.members[pair, 0], pairs.members[pair, 1]
         products = primitive_pairs(shells, first, second, pairs.threshold)
         coefficients = expansion(shells, first, second, products, side.ranks, 0)[0]
-        centres, degree = _product_centres(pairs, pair, products), shells.l[first] + shells.l[second]
-        _, rows, indices = coefficients.shape
+        centres, degree = product_centres(pairs, pair, products), shells.l[first] + shells.l[second]
+        rows = coefficients.shape[1]
         for group in range(len(lanes.degree)):
             columns = lanes.first_column[group + 1] - lanes.first_column[group]
             for operator in range(len(operators)):
-                for place in range(0, rows * columns, LANES):
-                    store(totals, place, zeros(LANES))
-                for product in range(len(products)):
-                    _hermite_integrals(
-                        centres, product, operators[operator], degree, side, group, work, recurred, hermite
-                    )
-                    for row in range(rows):
-                        for column in range(0, columns, LANES):
-                            total = load(totals, row * columns + column, LANES)
-                            for index in range(indices):
-                                value = load(hermite, index * columns + column, LANES)
-                                total = add_scaled(
-                                    total, coefficients[product, np.uint64(row), np.uint64(index)], value
-                                )
-                            store(totals, row * columns + column, total)
+                fill_totals(
+                    coefficients, centres, operators[operator], degree, side, group, work, recurred, hermite, totals
+                )
                 for row in range(rows):
                     target = np.uint64(pairs.first_row[pair] - pairs.first_row[start] + row)
                     for column in range(columns):
@@ -116,37 +112,28 @@ def add_gradient(
         ∂/∂A = a/(a + b) whole + apart,    ∂/∂B = b/(a + b) whole − apart,    ∂/∂(centre of P) = −whole
     """
     (start, stop, first_group, last_group), lanes, shells = span, side.lanes, pairs.shells
-    work, recurred, hermite, densities = _buffers(pairs, start, stop, side)
-    on_lanes, values = np.zeros((last_group - first_group) * 3 * LANES), given.values.ravel()
+    work, recurred, hermite, densities = buffers(pairs, start, stop, side, 1, 1)
+    on_lanes = np.zeros((last_group - first_group) * 3 * LANES)
     for pair in range(start, stop):
         first, second = pairs.members[pair, 0], pairs.members[pair, 1]
         products = primitive_pairs(shells, first, second, pairs.threshold)
         coefficients = expansion(shells, first, second, products, side.ranks, 3)
-        centres, degree = _product_centres(pairs, pair, products), shells.l[first] + shells.l[second]
+        centres, degree = product_centres(pairs, pair, products), shells.l[first] + shells.l[second]
         _, _, rows, indices = coefficients.shape
         by_coefficient, on_products = np.zeros(coefficients.shape[1:]), np.zeros((len(products), 3))
         on_two_atoms = shells.atom[first] != shells.atom[second]  # Otherwise `apart` cancels.
-        multiplicity = 1.0 if first == second else 2.0  # Two different shells stand for their mirror image too.
         for group in range(first_group, last_group):
             columns = lanes.first_column[group + 1] - lanes.first_column[group]
-            offset, own = lanes.first_column[group] - lanes.first_column[first_group], 3 * (group - first_group) * LANES
+            own = 3 * (group - first_group) * LANES
             for operator in range(len(operators)):
-                for row in range(rows):
-                    at = pairs.first_row[pair] - pairs.first_row[start] + row
-                    source = (operator * given.values.shape[1] + given.places[at]) * given.values.shape[2] + offset
-                    factor = given.matrix[at] if operators[operator] == 0.0 else 0.0  # Coulomb has only 1/r.
-                    for column in range(0, columns, LANES):
-                        value = add_scaled(
-                            load(values, source + column, LANES), factor, load(given.vector, offset + column, LANES)
-                        )
-                        store(densities, row * columns + column, scaled(multiplicity, value))
+                fill_densities(pairs, pair, span, side, group, operators, operator, given, densities)
                 for product in range(len(products)):
-                    _hermite_integrals(
+                    hermite_integrals(
                         centres, product, operators[operator], degree + 1, side, group, work, recurred, hermite
                     )
                     x, y, z = zeros(LANES), zeros(LANES), zeros(LANES)
                     for index in range(indices):
-                        code = side.steps[index, _CODE]
+                        code = side.steps[index, CODE]
                         for column in range(0, columns, LANES):
                             total = zeros(LANES)
                             for row in range(rows):
@@ -181,21 +168,78 @@ def add_gradient(
         out[lanes.atoms[first_group + group, lane], axis] += by_group[group, axis, lane]
 
 
+@inlined
+def fill_totals(
+    coefficients: Floats,
+    centres: Floats,
+    operator: float,
+    degree: int,
+    side: FittingSide,
+    group: int,
+    work: Floats,
+    recurred: Floats,
+    hermite: Floats,
+    out: Floats,
+) -> None:
+    """Σ_product Σ_t coefficients[product, row, t] (Λ_t|P) for the P of a group, into `out`, (row, column), flat."""
+    products, rows, indices = coefficients.shape
+    columns = side.lanes.first_column[group + 1] - side.lanes.first_column[group]
+    for place in range(0, rows * columns, LANES):
+        store(out, place, zeros(LANES))
+    for product in range(products):
+        hermite_integrals(centres, product, operator, degree, side, group, work, recurred, hermite)
+        for row in range(rows):
+            for column in range(0, columns, LANES):
+                total = load(out, row * columns + column, LANES)
+                for index in range(indices):
+                    value = load(hermite, index * columns + column, LANES)
+                    total = add_scaled(total, coefficients[product, np.uint64(row), np.uint64(index)], value)
+                store(out, row * columns + column, total)
+
+
+@inlined
+def fill_densities(
+    pairs: ShellPairs,
+    pair: int,
+    span: tuple[int, int, int, int],
+    side: FittingSide,
+    group: int,
+    operators: Floats,
+    operator: int,
+    given: Densities,
+    out: Floats,
+) -> None:
+    """The Γ of a pair and a group within a span, into `out`, (row, column), flat."""
+    starts, values = side.lanes.first_column, given.values.ravel()
+    columns, offset = starts[group + 1] - starts[group], starts[group] - starts[span[2]]
+    # Two different shells stand for their mirror image too.
+    multiplicity = 1.0 if pairs.members[pair, 0] == pairs.members[pair, 1] else 2.0
+    for row in range(pairs.first_row[pair + 1] - pairs.first_row[pair]):
+        at = pairs.first_row[pair] - pairs.first_row[span[0]] + row
+        source = (operator * given.values.shape[1] + given.places[at]) * given.values.shape[2] + offset
+        factor = given.matrix[at] if operators[operator] == 0.0 else 0.0  # Coulomb has only 1/r.
+        for column in range(0, columns, LANES):
+            value = add_scaled(load(values, source + column, LANES), factor, load(given.vector, offset + column, LANES))
+            store(out, row * columns + column, scaled(multiplicity, value))
+
+
 @compiled
-def _buffers(pairs: ShellPairs, start: int, stop: int, side: FittingSide) -> tuple[Floats, Floats, Floats, Floats]:
-    """The work array, and room for R_tuv, (Hermite index, column) and (row, column), one derivative included."""
+def buffers(
+    pairs: ShellPairs, start: int, stop: int, side: FittingSide, order: int, copies: int
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """The work array, room for R_tuv and (Hermite index, column) up to an order of derivative, and (rows, column)."""
     degree = rows = columns = 0
     for pair in range(start, stop):
-        degree = max(degree, 1 + pairs.shells.l[pairs.members[pair, 0]] + pairs.shells.l[pairs.members[pair, 1]])
+        degree = max(degree, order + pairs.shells.l[pairs.members[pair, 0]] + pairs.shells.l[pairs.members[pair, 1]])
         rows = max(rows, pairs.first_row[pair + 1] - pairs.first_row[pair])
     for group in range(len(side.lanes.degree)):
         columns = max(columns, side.lanes.first_column[group + 1] - side.lanes.first_column[group])
     work, recurred = scratch(_BASE + DEGREES * LANES), scratch(count_up_to(degree + side.most_hermite) * LANES)
-    return work, recurred, scratch(count_up_to(degree) * columns), scratch(rows * columns)
+    return work, recurred, scratch(count_up_to(degree) * columns), scratch(copies * rows * columns)
 
 
 @compiled
-def _product_centres(pairs: ShellPairs, pair: int, products: Floats) -> Floats:
+def product_centres(pairs: ShellPairs, pair: int, products: Floats) -> Floats:
     """x, y, z and 1/p of each product of primitives, (product, 4)."""
     out, first, second = np.empty((len(products), 4)), pairs.members[pair, 0], pairs.members[pair, 1]
     for k in range(len(products)):
@@ -207,7 +251,7 @@ def _product_centres(pairs: ShellPairs, pair: int, products: Floats) -> Floats:
 
 
 @compiled
-def _hermite_integrals(
+def hermite_integrals(
     centres: Floats,
     product: int,
     operator: float,
@@ -251,7 +295,7 @@ def _hermite_integrals(
         polynomial = lanes.first_polynomial[group] + function
         first, last = lanes.first_term[polynomial], lanes.first_term[polynomial + 1]
         for index in range(count_up_to(degree)):
-            total, code = zeros(LANES), steps[np.uint64(index), _CODE]
+            total, code = zeros(LANES), steps[np.uint64(index), CODE]
             for term in range(np.uint64(first), np.uint64(last)):
                 place = side.ranks[np.uint64(code + lanes.codes[term])] * LANES
                 total = add_scaled(total, lanes.factors[term], load(recurred, place, LANES))

@@ -64,6 +64,9 @@ class Basis:
     def function_atoms(self) -> Ints:
         return np.repeat(self.shell_atoms, np.diff(self.first_function))
 
+    def moved(self, centres: Floats) -> "Basis":
+        return Basis(centres, self.atoms, self.pure)
+
     def width(self, l: int) -> int:
         return 2 * l + 1 if self.pure else (l + 1) * (l + 2) // 2
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -74,6 +74,12 @@ class MolecularGrid:
         self.grid, order = blocked(sorted_points.take(kept, axis=1), weights, pool)
         self._owners = everything.owners[kept[order]]
 
+    def of_each_atom(self) -> list[Grid]:
+        """The same points and weights, in blocks of one atom's."""
+        points, weights = self.grid.points, self.grid.weights
+        masks = ((self._owners == atom) & (weights != 0.0) for atom in range(len(self._frame.centres)))
+        return [blocked(points[:, own], weights[own], self._pool)[0] for own in masks]
+
     def nuclear_forces(self, on_points: Floats, energies: Floats) -> Floats:
         """The derivative of the energy in the nuclei, (atom, 3), as the grid moves with them.
 
@@ -139,6 +145,12 @@ class Layout:
     @property
     def size(self) -> int:
         return sum(len(atom.weights) for atom in self.atoms)
+
+    def moved(self, centres: Floats) -> "Layout":
+        """On other centres. The grids keep the axes that they have now."""
+        axes = np.eye(3) if self.frame.axes is None else self.frame.axes
+        turned = {atom: replace(atom, points=axes @ atom.points) for atom in set(self.atoms)}
+        return replace(self, frame=Frame(centres, self.frame.charges, None), atoms=[turned[at] for at in self.atoms])
 
     def assembled(self, pool: ThreadPool) -> MolecularGrid:
         return MolecularGrid(self.frame, self.atoms, pool, self.reach, self.smallest_share)

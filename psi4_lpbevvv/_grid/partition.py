@@ -78,7 +78,7 @@ def _step(mu: float, adjustment: float) -> tuple[float, float]:
 
 
 @inlined
-def _pair(at: Floats, sizes: Floats, i: int, j: int) -> tuple[float, float]:
+def of_pair(at: Floats, sizes: Floats, i: int, j: int) -> tuple[float, float]:
     """1/R_ij, and Becke's a_ij, which moves the boundary so that the cells have their relative sizes."""
     squared = (at[i, 0] - at[j, 0]) ** 2 + (at[i, 1] - at[j, 1]) ** 2 + (at[i, 2] - at[j, 2]) ** 2
     adjustment = (sizes[j] ** 2 - sizes[i] ** 2) / (4.0 * sizes[i] * sizes[j])
@@ -105,7 +105,7 @@ def _within_reach(atoms: Atoms, boxes: Floats, box: int, candidates: Ints) -> In
 
 
 @compiled
-def _near(grid: OwnedPoints, block: int, atoms: Atoms, candidates: Ints) -> _Near:
+def near_atoms(grid: OwnedPoints, block: int, atoms: Atoms, candidates: Ints) -> _Near:
     """The candidates that are within reach of a block, with their distances r_j and fades t_j, (atom, BLOCK)."""
     found = _within_reach(atoms, grid.boxes, block, candidates)
     x, y, z = grid.points[0, block * BLOCK :], grid.points[1, block * BLOCK :], grid.points[2, block * BLOCK :]
@@ -155,7 +155,7 @@ def _fade(near: _Near, nearest: Floats, reach: float) -> None:
 
 
 @compiled
-def _cells(near: _Near, atoms: Atoms) -> tuple[Ints, Floats]:
+def live_cells(near: _Near, atoms: Atoms) -> tuple[Ints, Floats]:
     """The near atoms that have a share in the block, and their shares, (atom, point).
 
     The share of atom i is cell_i / Σ_j cell_j, with cell_i = t_i Π_j (1 − t_j (1 − s_ij)). The atoms are returned as
@@ -170,7 +170,7 @@ def _cells(near: _Near, atoms: Atoms) -> tuple[Ints, Floats]:
             cell[p] = fades[i, p]
         for j in range(count):
             if j != i:
-                inverse, adjustment = _pair(atoms.centres, atoms.sizes, near.atoms[i], near.atoms[j])
+                inverse, adjustment = of_pair(atoms.centres, atoms.sizes, near.atoms[i], near.atoms[j])
                 for p in range(BLOCK):
                     cell[p] *= 1.0 - fades[j, p] * _step((r[i, p] - r[j, p]) * inverse, adjustment)[0]
             if j % 4 == 2:
@@ -199,8 +199,8 @@ def _shares(queue: Ints, grid: OwnedPoints, atoms: Atoms, out: Floats) -> None:
         first, last = task_range(grid.boxes, task)
         candidates = _within_reach(atoms, enclosing_box(grid.boxes, first, last), 0, everyone)
         for block in range(first, last):
-            near = _near(grid, block, atoms, candidates)
-            live, cells = _cells(near, atoms)
+            near = near_atoms(grid, block, atoms, candidates)
+            live, cells = live_cells(near, atoms)
             owners, own = grid.owners[block * BLOCK :], out[block * BLOCK :]
             own[:BLOCK] = 0.0
             for row in range(len(live)):
@@ -221,8 +221,8 @@ def _forces(queue: Ints, grid: OwnedPoints, atoms: Atoms, energies: Floats, on_p
         first, last = task_range(grid.boxes, task)
         candidates = _within_reach(atoms, enclosing_box(grid.boxes, first, last), 0, everyone)
         for block in range(first, last):
-            near, start = _near(grid, block, atoms, candidates), block * BLOCK
-            live, by_cell = _cells(near, atoms)
+            near, start = near_atoms(grid, block, atoms, candidates), block * BLOCK
+            live, by_cell = live_cells(near, atoms)
             owners, own_energies = grid.owners[start:], energies[start:]
             for row in range(len(live)):
                 atom = near.atoms[live[row]]
@@ -255,7 +255,7 @@ def _through_cells(near: _Near, atoms: Atoms, live: Ints, by_cell: Floats, on_ce
         for j in range(count):
             if j == i:
                 continue
-            inverse, adjustment = _pair(atoms.centres, atoms.sizes, near.atoms[i], near.atoms[j])
+            inverse, adjustment = of_pair(atoms.centres, atoms.sizes, near.atoms[i], near.atoms[j])
             by_length, by_other, by_its_fade = 0.0, by_r[j], by_fade[j]
             for p in range(BLOCK):
                 mu = (r[i, p] - r[j, p]) * inverse

@@ -6,6 +6,7 @@ gets a richer grid and fit while there is a loosely bound electron.
 """
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple, Protocol
 
@@ -136,6 +137,15 @@ class Plan:
     @property
     def has_tails(self) -> bool:
         return bool(self._tails)
+
+    def moved(self, centres: Floats) -> "Plan":
+        """The same choices for nuclei that have moved a little. The grid keeps its axes, and no longer adapts."""
+        out, (layout, counts_electrons) = copy(self), (self.quadrature.layout, self.quadrature.counts_electrons)
+        assert layout is not None
+        out.quadrature = Quadrature.of(layout.moved(centres), counts_electrons, "", self._pool)
+        out._basis, out._possible_tails = self._basis.moved(centres), {}
+        out.fitting_basis = self.fitting_basis and self.fitting_basis.moved(centres)
+        return out
 
     def term(self, pool: ThreadPool, stopwatch: Stopwatch, symmetry: Floats | None = None) -> NonlocalTerm:
         """Build the large parts. `symmetry` has the operations of the host's point group, if it uses one."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._gaussians.shells import Basis
 from .._grid.blocks import Grid
+from .._grid.molecular import Layout
 from .._grid.quadrature import Accuracy, BasisQuadrature
 from .._support import matrices
 from .._support.arrays import Floats
@@ -41,6 +42,13 @@ class Quadrature:
     description: str
     nominal_size: int
     fault: str = ""
+    layout: Layout | None = None
+
+    @classmethod
+    def of(cls, layout: Layout, counts_electrons: bool, description: str, pool: ThreadPool) -> "Quadrature":
+        """A grid that follows the nuclei."""
+        grid = layout.assembled(pool)
+        return cls(grid.grid, grid.nuclear_forces, counts_electrons, description, grid.nominal_size, layout=layout)
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,28 +171,6 @@ class NonlocalTerm:
             self._in_pieces(fill)
             gradient += self.quadrature.motion(explicit.points, energies)
         return gradient
-
-    @serial_blas()
-    def differences(self, matrix: Floats, behind: Basis, ahead: Basis) -> tuple[Floats, Floats]:
-        """The differences in the Fock matrix and in the gradient between two opposite small moves of the basis.
-
-        The potential is continued to first order, so one response takes the place of two sums. All else is held still:
-        the summation must have no part on the nuclei, and the grid must count the electrons.
-        """
-        matrix, density, result = self._evaluated(matrix)
-        sides = {
-            sign: BasisQuadrature(basis, self.quadrature.grid, ACCURACY, self._pool)
-            for sign, basis in ((-1.0, behind), (1.0, ahead))
-        }
-        half_change = 0.5 * (sides[1.0].densities(matrix[None], True) - sides[-1.0].densities(matrix[None], True))
-        half_change = self._potential_changes(density, result, half_change)[0]
-        middle = self._potential(density, result)
-        fock, gradient = np.zeros(matrix.shape), np.zeros(self._basis.centres.shape)
-        for sign, orbitals in sides.items():
-            potential = middle + sign * half_change
-            fock += sign * orbitals.fock(potential[None])[0]
-            gradient += sign * orbitals.forces(matrix, potential, np.zeros_like(density[1:]))
-        return fock, gradient
 
     def _evaluated(self, matrix: Floats) -> _Evaluation:
         if self._last is not None and matrices.are_equal(matrix, self._last.matrix, self._pool):

@@ -53,7 +53,7 @@ _NEEDED: dict[str, Callable[..., Any]] = {
     "core:HF.initialize": entry_points.initialize,
     # Nor can it hold Laikov's exchange.
     "core:SuperFunctional.compute_functional": entry_points.compute_functional,
-    # The gradient gets our parts, and the analytic Hessian, which would lack them, is refused.
+    # The gradient and the Hessian get our parts.
     "core:scfgrad": entry_points.scfgrad,
     "core:scfhess": entry_points.scfhess,
     # It drops dft_functional in an extrapolation, and ref_wfn in finite differences.

@@ -3,7 +3,9 @@
 Density matrices are (spin, function, function): the total one for a closed shell, or those of both spins.
 """
 
+import math
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -19,6 +21,7 @@ from .._support.arrays import Floats
 from .._support.stopwatch import Stopwatch
 from .._support.threads import ThreadPool
 from .estimates import Estimates
+from .shares import DisplacedShare, Share
 
 
 class Job(Host, Protocol):
@@ -78,6 +81,11 @@ def of_total_density(potentials: Callable[[Floats], Floats], occupied: Floats) -
     return applied
 
 
+def in_all_directions(applied: Applied) -> Callable[[Floats], Floats]:
+    """A response as a `Share` has it: for the whole change n (χ Cᵀ + C χᵀ), and with the direction first."""
+    return lambda changes: 4.0 / changes.shape[1] * applied(changes.transpose(2, 0, 1, 3), None).transpose(1, 2, 0, 3)
+
+
 class Response(NamedTuple):
     """A part's share of the orbital Hessian. Solvers iterate on the `rough` one, which may be the exact one or none."""
 
@@ -106,6 +114,11 @@ class Electrons(NamedTuple):
 
     matrices: Floats
     orbitals: Sequence[Floats] = ()
+
+    @classmethod
+    def of(cls, occupied: Floats) -> "Electrons":
+        """From (spin, function, orbital)."""
+        return cls(2.0 / len(occupied) * occupied @ occupied.swapaxes(1, 2), list(occupied))
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,6 +163,14 @@ class Contribution:
         """
         raise NotImplementedError
 
+    def bytes_for_hessian(self, occupied: Floats) -> float:
+        """The least memory of share(), or infinity if there is no share. `occupied` is (spin, function, orbital)."""
+        return math.inf
+
+    def share(self, occupied: Floats, memory: float) -> Share | None:
+        """Its share of the nuclear Hessian, within some bytes, if it has one."""
+        raise NotImplementedError
+
     def release(self) -> None:
         """Free the large arrays. They are built again if they are needed."""
 
@@ -187,3 +208,27 @@ class Part(Contribution):
     def response(self, matrices: Floats, occupied: Floats, change: Change, memory: float) -> Response | None:
         """The part's share of the orbital Hessian, if it has one. `occupied` is (function, spin, orbital)."""
         raise NotImplementedError
+
+    def moved(self, centres: Floats) -> Contribution:
+        """The same part, with a build() and a gradient(), for nuclei that have moved a little."""
+        job = copy(self.job)
+        job.basis = job.basis.moved(centres)
+        return type(self)(job)
+
+    def bytes_for_hessian(self, occupied: Floats) -> float:
+        return self.bytes_needed
+
+    def share(self, occupied: Floats, memory: float) -> Share | None:
+        """By default the part is displaced. Its rough response steers the equations, or else its exact one."""
+        if not self.is_in_fock:
+            return None
+        matrices, change = Electrons.of(occupied).matrices, Change(is_singlet=True, is_sudden=False)
+        response = self.response(matrices, occupied.swapaxes(0, 1), change, memory)
+        steering = response and in_all_directions(response.rough or response.exact)
+        return DisplacedShare(self.job.basis.centres, self.displaced, steering)
+
+    def displaced(self, centres: Floats, occupied: Floats, with_gradient: bool) -> tuple[Floats, Floats | None]:
+        """The Fock matrices, and perhaps the gradient, for other nuclei and orbitals."""
+        part = self.moved(centres)
+        argument = part.argument(Electrons.of(occupied))
+        return part.build(argument).fock, part.gradient(argument) if with_gradient else None

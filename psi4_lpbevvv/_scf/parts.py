@@ -1,5 +1,6 @@
 """The parts of a Fock matrix: the semilocal part, the exchange that a host lacks, and the nonlocal term."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -12,14 +13,16 @@ from .._grid.symmetry import unique_points
 from .._nonlocal.loose_electrons import CollapseWatch
 from .._nonlocal.plan import Plan
 from .._nonlocal.term import Build, NonlocalTerm
-from .._semilocal import integral
+from .._semilocal import curvature, integral
 from .._semilocal.integral import SemilocalBuild, SemilocalIntegral
 from .._semilocal.kernel import Limits, SemilocalKernel
 from .._support.arrays import Floats
 from .._support.memory import MIB
 from .._support.threads import serial_blas
 from .estimates import Estimates
+from .grid_shares import NonlocalShare, SemilocalShare
 from .part import Change, Electrons, Job, Part, Report, Response, of_total_density
+from .shares import Share
 from .solvent_part import SolventPart
 
 _DOUBLES_FOR_THE_GRID = 7  # For each point: what a grid keeps, and what the gradient of its weights adds.
@@ -106,6 +109,15 @@ class SemilocalPart(Part):
             return None
         grid = self._ready_grid()
         return self._on(grid.grid, integral.EXACT, incremental=False).gradient(argument, grid.nuclear_forces)
+
+    def bytes_for_hessian(self, occupied: Floats) -> float:
+        if not (layout := self.job.layout):
+            return math.inf
+        of_sums = curvature.bytes_needed(self.job.basis.centres.size, occupied, self.job.pool().size)
+        return of_sums + 8 * 3 * _DOUBLES_FOR_THE_GRID * layout.size
+
+    def share(self, occupied: Floats, memory: float) -> Share | None:
+        return SemilocalShare(self.job, occupied, memory) if self.job.functionals else None
 
     def release(self) -> None:
         self._grid = self._integral = None
@@ -235,6 +247,12 @@ class NonlocalPart(Part):
 
     def gradient(self, argument: Floats) -> Floats:
         return self.term().gradient(argument)
+
+    def bytes_for_hessian(self, occupied: Floats) -> float:
+        return self.bytes_needed if self.plan.quadrature.layout else math.inf
+
+    def share(self, occupied: Floats, memory: float) -> Share:
+        return NonlocalShare(self.plan, self.job)
 
     def release(self) -> None:
         self._term = None

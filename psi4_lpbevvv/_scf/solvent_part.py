@@ -12,7 +12,8 @@ from .._solvent.solvents import BOHR
 from .._support.arrays import Floats
 from .._support.memory import MIB
 from .budget import OF_PARTS
-from .part import Build, Change, Electrons, Job, Part, Report, Response, of_total_density
+from .part import Build, Change, Electrons, Job, Part, Report, Response, in_all_directions, of_total_density
+from .shares import AnalyticShare, Share
 
 _CITATION = "A. W. Lange and J. M. Herbert, J. Chem. Phys. 133, 244111 (2010)"
 # Shares of the parts' memory. The grids need the rest, and Coulomb and exchange gain more from it.
@@ -89,6 +90,18 @@ class SolventPart(Part):
 
     def gradient(self, argument: Floats) -> Floats | None:
         return self._ready().gradient(argument) if self.is_in_fock else None
+
+    def bytes_for_hessian(self, occupied: Floats) -> float:
+        if not self.is_in_fock:
+            return 0.0
+        basis, points = self.job.basis, self._cavity.size
+        of_thread = 3 * basis.width(basis.highest_l) * basis.size * points + basis.centres.size * occupied.size
+        return self.bytes_needed + 8 * (self.job.pool().size * of_thread + 4 * basis.centres.size * basis.size**2)
+
+    def share(self, occupied: Floats, memory: float) -> Share | None:
+        matrices, change = Electrons.of(occupied).matrices, Change(is_singlet=True, is_sudden=False)
+        response = self.response(matrices, occupied.swapaxes(0, 1), change, memory)
+        return response and AnalyticShare(*self._ready().second_order(occupied), in_all_directions(response.exact))
 
     def release(self) -> None:
         self._field = None

@@ -6,13 +6,17 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._exchange import gradient as two_electron
+from .._exchange import hessian
 from .._exchange.fitted import Exchange, FittedIntegrals, TensorLayout
+from .._exchange.slopes import add_hessian, completed
+from .._exchange.three_centre import Derivative
 from .._gaussians.shells import Basis
 from .._support.arrays import Floats
 from .._support.memory import MIB
 from .._support.stopwatch import Stopwatch
 from .._support.threads import ThreadPool
 from .part import Build, Contribution, Electrons
+from .shares import AnalyticShare, Share
 
 WEAKEST_PAIR = 1e-11
 _OF_THREADS = 0.25  # The share of the memory that the arrays of all threads but one may take from the tensors.
@@ -124,6 +128,21 @@ class FittedSource(Source):
         integrals = self._ready()
         integrals.pool = ThreadPool(min(self._gradient_threads, self._most_threads))
         return two_electron.gradient(integrals, list(argument.orbitals))
+
+    def bytes_for_hessian(self, occupied: Floats) -> float:
+        threads, counts = self._wanted.threads(), [occupied.shape[2]] * len(occupied)
+        as_gradient = self.bytes_needed + two_electron.bytes_needed(self._layout, counts, threads)
+        return max(as_gradient, hessian.least_bytes(self._layout, occupied, threads))
+
+    def share(self, occupied: Floats, memory: float) -> Share:
+        metric, kernel = self._ready().metric, Derivative(add_hessian, 2 * self._wanted.basis.centres.shape)
+        of_integrals = completed(two_electron.with_fixed_fits(self._ready(), list(occupied), kernel))
+        self.release()
+        derivatives = hessian.FittedDerivatives(
+            self._layout, metric, occupied, memory, ThreadPool(self._wanted.threads())
+        )
+        slopes, of_fits = derivatives.explicit()
+        return AnalyticShare(slopes, of_integrals + of_fits, derivatives.response)
 
     def release(self) -> None:
         self._integrals = None

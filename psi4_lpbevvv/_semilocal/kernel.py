@@ -82,7 +82,7 @@ class SemilocalKernel:
             return self._kept[task]
         weights, spins = self._weights[task * _POINTS_PER_TASK :][:_POINTS_PER_TASK], self._occupied.shape[1]
         density = np.zeros((spins, 5, len(weights)))
-        _density(self._basis, task * BLOCKS_PER_TASK, self._occupied, density)
+        fill_orbital_density(self._basis, task * BLOCKS_PER_TASK, self._occupied, density)
         weights = np.where(2.0 / spins * density[:, 0].sum(axis=0) > self._limits.rho, weights, 0.0)
         if spins == self._functional.spins:
             second = second_derivatives(evaluate, self._functional.family, 2.0 / spins * density)
@@ -96,7 +96,7 @@ class SemilocalKernel:
 
 
 @compiled
-def _density(basis: BasisOnGrid, first: int, occupied: Floats, out: Floats) -> None:
+def fill_orbital_density(basis: BasisOnGrid, first: int, occupied: Floats, out: Floats) -> None:
     """ρ = Σ ψ², ∇ρ and τ = ½ Σ |∇ψ|², on the blocks from `first` on.
 
     `occupied` is (function, spin, orbital) and `out` is (spin, 5, point).

@@ -9,6 +9,7 @@ over the other atoms B, with R_sw = R √(14/n) for n points, and R_in = R − R
 """
 
 import math
+from copy import copy
 
 import numpy as np
 from scipy.integrate import lebedev_rule
@@ -32,14 +33,19 @@ class Cavity:
         directions, of_sphere = lebedev_rule(_LEBEDEV_ORDER)
         owners, weights = np.repeat(self._spheres, POINTS_OF_A_SPHERE), np.tile(of_sphere, len(self._spheres))
         self.points = centres[owners] + radii[owners, None] * np.tile(directions.T, (len(self._spheres), 1))
-        self.owners, switches = owners, np.ones(len(owners))
-        for atom in self._spheres:
-            x = self._depths(atom)[0]
-            switches *= x**3 * (10.0 - 15.0 * x + 6.0 * x**2)
+        self.owners = owners
+        switches = self._switches()
         kept = weights * switches > _FAINTEST_POINT
         self.points, self.owners, self.switches = self.points[kept], owners[kept], switches[kept]
         self.zetas = _ZETA / (radii[self.owners] * np.sqrt(weights[kept]))
         self.area = float((weights[kept] * self.switches) @ radii[self.owners] ** 2)
+
+    def moved(self, centres: Floats) -> "Cavity":
+        """The same points, on centres that have moved by far less than the faintest point lies outside a sphere."""
+        out = copy(self)
+        out.centres, out.points = centres, self.points + (centres - self.centres)[self.owners]
+        out.switches = out._switches()
+        return out
 
     @property
     def size(self) -> int:
@@ -61,6 +67,13 @@ class Cavity:
             forces = (factors[fading] * slopes / (thickness * np.linalg.norm(arms, axis=1)))[:, None] * arms
             np.add.at(out, self.owners[fading], forces)
             out[atom] -= forces.sum(axis=0)
+        return out
+
+    def _switches(self) -> Floats:
+        out = np.ones(len(self.owners))
+        for atom in self._spheres:
+            x = self._depths(atom)[0]
+            out *= x**3 * (10.0 - 15.0 * x + 6.0 * x**2)
         return out
 
     def _depths(self, atom: int) -> tuple[Floats, float]:

@@ -10,8 +10,10 @@ from typing import TypeVar
 import numpy as np
 
 from .._exchange.metric import COULOMB
+from .._exchange.moving_shells import slopes_of_charges
 from .._exchange.pairs import ShellPairs
-from .._exchange.three_centre import Densities, FittingSide, add_gradient, add_integrals
+from .._exchange.slopes import add_hessian, completed
+from .._exchange.three_centre import Densities, Derivative, FittingSide, add_gradient, add_integrals
 from .._gaussians.shells import Basis, Shell
 from .._support.arrays import Floats
 from .._support.threads import ThreadPool
@@ -63,16 +65,28 @@ class SurfaceIntegrals:
 
     def gradient(self, matrix: Floats, charges: Floats) -> Floats:
         """The derivative of Σ D_μν q_k (μν|k) in the atoms, (atom, 3). Functions and points move with them."""
+        return self._differentiated(matrix, charges, Derivative(add_gradient, self._cavity.centres.shape))
+
+    def hessian(self, matrix: Floats, charges: Floats) -> Floats:
+        """Its second derivatives, (3 atoms, 3 atoms)."""
+        return completed(self._differentiated(matrix, charges, Derivative(add_hessian, 2 * self._cavity.centres.shape)))
+
+    def slopes(self, occupied: Floats, charges: Floats) -> tuple[Floats, Floats]:
+        """The derivatives of potentials() and of operators() times the orbitals, as slopes_of_charges() gives them."""
+        on_atoms = np.eye(len(self._cavity.centres))[self._cavity.owners]
+        return slopes_of_charges(self._pairs, self._side, on_atoms, charges, occupied, self._pool)
+
+    def _differentiated(self, matrix: Floats, charges: Floats, derivative: Derivative) -> Floats:
         lanes, of_rows = self._side.lanes, matrix[self._first, self._second]
         of_columns, nothing = charges[lanes.functions], np.zeros((1, 1, len(lanes.functions)))
 
         def of_run(run: Run) -> Floats:
-            own, out = of_rows[self._rows(run)], np.zeros(self._cavity.centres.shape)
+            own, out = of_rows[self._rows(run)], np.zeros(derivative.shape)
             given = Densities(nothing, np.zeros(len(own), dtype=np.int64), own, of_columns)
-            add_gradient(self._pairs, (*run, 0, len(lanes.degree)), self._side, COULOMB, given, out)
+            derivative.add(self._pairs, (*run, 0, len(lanes.degree)), self._side, COULOMB, given, out)
             return out
 
-        return np.sum(self._over_runs(of_run), axis=0)  # type: ignore[no-any-return]
+        return sum(self._over_runs(of_run))  # type: ignore[return-value]
 
     def _packed(self, matrices: Floats) -> Floats:
         both = matrices[:, self._first, self._second] + matrices[:, self._second, self._first]

@@ -13,8 +13,9 @@ from psi4 import core
 from psi4.driver.procrouting import solvent
 
 from ..._support.arrays import Floats
-from ..system import continuum, ghosts, output, overrides, surroundings
+from ..system import continuum, ghosts, output, overrides
 from ..system.matrices import density_matrices, energy_weighted_density, over_functions
+from ..system.moving import Movable
 
 _STEP = 2e-3  # In bohr.
 _STEP_FOR_TESSERAE = 2e-4  # So short that a jump is rare, and stands out from the curvature.
@@ -73,39 +74,17 @@ def _solvent_gradient(
 
 
 def _gradient(wavefunction: Any, term: Callable[[Any, list[Any]], float], slope: Callable[..., float]) -> Floats:
-    molecule, geometry = wavefunction.molecule().clone(), np.array(wavefunction.molecule().geometry())
-    surroundings.hold_in_frame(molecule, geometry)
-
-    def move(atom: int, shift: Floats) -> None:
-        moved = np.array(molecule.geometry())
-        moved[atom] += shift
-        molecule.set_geometry(core.Matrix.from_array(moved))
-        for basis in bases:
-            basis.molecule().set_geometry(core.Matrix.from_array(moved))  # Beside a ghost, that may be a twin.
-            basis.move_atom(atom, core.Vector3(*shift))
+    movable = Movable(wavefunction)
+    undisplaced, shape = cache(lambda: term(movable.molecule, movable.bases)), (movable.molecule.natom(), 3)
 
     def energy(atom: int, axis: int, length: float) -> float:
         if not length:
             return undisplaced()
-        move(atom, shift := length * np.eye(3)[axis])
-        found = term(molecule, bases)
-        move(atom, -shift)
-        return found
+        with movable.displaced(atom, axis, length):
+            return term(movable.molecule, movable.bases)
 
     with output.silenced(), ghosts.without_ecps(), continuum.mended(for_gradient=True):
-        core.prepare_options_for_module("SCF")
-        bases = _bases(molecule, wavefunction.basisset().has_puream())
-        undisplaced = cache(lambda: term(molecule, bases))
-        return np.reshape([slope(partial(energy, *place)) for place in np.ndindex(geometry.shape)], geometry.shape)
-
-
-def _bases(molecule: Any, pure: bool) -> list[Any]:
-    """The orbital basis, and the uncontracted one of a relativistic Hamiltonian."""
-    name, uncontracted = core.get_global_option("BASIS"), core.get_option("SCF", "BASIS_RELATIVISTIC")
-    requests: list[tuple[str, ...]] = [("ORBITAL", name)]
-    if core.get_option("SCF", "RELATIVISTIC") != "NO":
-        requests.append(("BASIS_RELATIVISTIC", uncontracted, "DECON", name))
-    return [core.BasisSet.build(molecule, *request, puream=pure, quiet=True) for request in requests]
+        return np.reshape([slope(partial(energy, *place)) for place in np.ndindex(shape)], shape)
 
 
 def _has_projected_overlap(wavefunction: Any) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 from psi4 import ValidationError, core
 
 from ..derivatives.gradient import analytic_gradient
+from ..derivatives.hessian import analytic_hessian
 from ..response import stability
 from ..response.hook import ResponseHook
 from ..scf import guess, host_potential, warm_start
@@ -114,9 +115,8 @@ def scfgrad(original: Callable[..., Any], wavefunction: Any) -> Any:
 
 
 def scfhess(original: Callable[..., Any], wavefunction: Any) -> Any:
-    if hook := _require_hook(wavefunction):
-        refusals.refuse_hessian(hook.name)
-    return original(wavefunction)
+    hook = _require_hook(wavefunction)
+    return analytic_hessian(hook) if hook else original(wavefunction)
 
 
 def _require_hook(wavefunction: Any) -> ScfHook | None:

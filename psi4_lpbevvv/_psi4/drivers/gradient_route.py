@@ -12,6 +12,7 @@ from ..scf.hook import hook_of
 from ..settings import gradients
 from ..settings.methods import Method
 from ..system import continuum, seams
+from . import hessian_route
 
 _SAME_ENERGY = 1e-5  # In hartree. An SCF with default thresholds is closer than this to a tight one.
 
@@ -52,6 +53,7 @@ def gradient(
         (total := wavefunction.gradient()).symmetrize_gradient(kwargs["molecule"])
         for store, variable in product((core, wavefunction), ("SCF TOTAL GRADIENT", "DFT TOTAL GRADIENT")):
             store.set_variable(variable, total)
+    hessian_route.note_gradient(wavefunction)
     return wavefunction
 
 

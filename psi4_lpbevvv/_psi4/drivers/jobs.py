@@ -8,15 +8,14 @@ from contextvars import ContextVar
 from typing import Any
 
 from psi4 import core
-from tqdm import tqdm
 
+from ..._support.progress import counted_steps
 from ..scf import warm_start
 from ..settings import methods, refusals, solvent
 from ..system import continuum, seams, surroundings
-from . import thermochemistry
+from . import hessian_route, thermochemistry
 from .cleanup import cleanup_after_failure
 
-_PATIENCE = 3.0  # The seconds before a job shows its progress.
 _is_within_ours = ContextVar("within a job of ours", default=False)
 
 
@@ -41,6 +40,8 @@ def whole_job(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
                 arguments["molecule"] = _held_among_surroundings(molecule, moves_users_own=driver == "optimize")
         if driver == "optimize":
             stack.enter_context(counting_calls(sys.modules[original.__module__], "gradient", "optimisation step"))
+        if driver == "hessian":
+            stack.enter_context(hessian_route.with_one_scf())
         result = original(*args, **arguments)
     if driver == "hessian" and isinstance(result, tuple):
         thermochemistry.mark_as_ours(result[1])
@@ -59,11 +60,11 @@ def _held_among_surroundings(molecule: Any, moves_users_own: bool) -> Any:
 @contextmanager
 def counting_calls(owner: Any, name: str, step: str, total: int | None = None) -> Iterator[None]:
     """Show on a terminal how often one of Psi4's functions has been called. A pipe or a file gets nothing."""
-    with tqdm(desc=f"psi4_lpbevvv: {step}", total=total, unit="step", delay=_PATIENCE, disable=None) as bar:
+    with counted_steps(step, total) as advance:
 
         def counted(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
             result = original(*args, **kwargs)
-            bar.update()
+            advance()
             return result
 
         with seams.wrapped(owner, name, counted):

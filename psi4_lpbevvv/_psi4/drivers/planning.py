@@ -9,6 +9,7 @@ from psi4.driver import p4util
 
 from ..scf.hook import hook_of
 from ..settings import methods, refusals
+from . import hessian_route
 
 _ARGUMENTS = "function_kwargs"  # Among the keywords of a step.
 _plans_a_dictionary = ContextVar("plans a dictionary", default=False)
@@ -25,8 +26,7 @@ def planned(original: Callable[..., Any], driver: str, name: str, molecule: Any,
         refusals.refuse_excited_gradient(excited.name)
     if method is None:
         return original(driver, name, molecule, **kwargs)
-    # Psi4 goes by the name, and would choose an analytic Hessian where it now takes differences of energies.
-    token = _plans_a_dictionary.set(driver != "hessian" or kwargs.get("dertype") is not None)
+    token = _plans_a_dictionary.set(True)
     try:
         plan = original(driver, name, molecule, **kwargs)
     finally:
@@ -46,11 +46,17 @@ def negotiated(original: Callable[..., Any], target: Any, names: Any, *args: Any
     listed = names if isinstance(names, list) else [names]
     if not all(methods.find(name) or (name == "scf" and _plans_a_dictionary.get()) for name in listed):
         return original(target, names, *args, **kwargs)
+    ours = filter(None, map(methods.find, listed))
+    reason = target == "hessian" and next(filter(None, map(hessian_route.obstacle_in_options, ours)), None)
     with p4util.OptionsStateCM(["PCM"]), p4util.OptionsStateCM(["RELATIVISTIC"]):
         core.set_global_option("PCM", False)
         if core.get_global_option("RELATIVISTIC") in ("X2C", "DKH"):
             core.set_global_option("RELATIVISTIC", "NO")
-        return original(target, names, *args, **kwargs)
+        found = original(target, names, *args, **kwargs)
+    if not reason:
+        return found
+    hessian_route.announce_finite_differences(reason)
+    return found[0], min(found[1], 1)
 
 
 def single_steps(plan: Any) -> Iterator[Any]:

@@ -12,7 +12,7 @@ from psi4.driver.procrouting import dft, proc, procedures
 from ..scf.hook import ScfHook, hook_of
 from ..settings import gradients, methods, refusals
 from ..system import seams
-from . import gradient_route
+from . import gradient_route, hessian_route
 
 Procedure = Callable[..., Any]
 
@@ -46,6 +46,7 @@ def register() -> None:
         dft.functionals[method.name] = method.definition
         procedures["energy"][method.name] = _EqualProcedure(proc.run_scf, _run_energy)
         procedures["gradient"][method.name] = select_gradient
+        procedures["hessian"][method.name] = select_hessian
         procedures["properties"][method.name] = _run_properties
         procedures["energy"].setdefault("td-" + method.name, _EqualProcedure(proc.run_scf, _run_excited_states))
         procedures["gradient"].setdefault("td-" + method.name, _no_excited_gradient)
@@ -78,6 +79,15 @@ def select_gradient(name: str, **kwargs: Any) -> Any:
     if reason := gradients.obstacle_in_options(method):
         gradient_route.announce_finite_differences(reason)
         raise ManagedMethodError(["select_gradient", name, "SCF_TYPE", reason, core.get_option("SCF", "REFERENCE"), ""])
+    return None
+
+
+def select_hessian(name: str, **kwargs: Any) -> Any:
+    method = methods.METHODS[name]
+    if not kwargs.pop("probe", False):
+        return _run("hessian", method, proc.run_scf_hessian, name, kwargs)
+    if reason := hessian_route.obstacle_in_options(method):  # Psi4 asks whatever the driver.
+        raise ManagedMethodError(["select_hessian", name, "SCF_TYPE", reason, core.get_option("SCF", "REFERENCE"), ""])
     return None
 
 
@@ -116,16 +126,15 @@ def _without_our_functionals(procedure: Procedure) -> Procedure:
 
 def _run(driver: str, method: methods.Method, procedure: Procedure, name: str, kwargs: dict[str, Any]) -> Any:
     """Refuse what cannot be done, run Psi4's own procedure, and make sure that the term is in its result."""
-    given = hook_of(kwargs.get("ref_wfn")) if driver == "gradient" else None
+    given = hook_of(kwargs.get("ref_wfn")) if driver in ("gradient", "hessian") else None
     with given.origin.options_in_force() if given else nullcontext():
         refusals.checked_settings(method)
         refusals.check_request(driver, method, kwargs)
-        if driver in ("gradient", "excited states"):
+        if driver in ("gradient", "hessian", "excited states"):
             _check_given_wavefunction(method, kwargs.get("ref_wfn"))
         try:
-            if driver == "gradient":
-                scf = functools.partial(_with_term, method, proc.run_scf)
-                return gradient_route.gradient(method, scf, procedure, name, kwargs)
+            if route := {"gradient": gradient_route.gradient, "hessian": hessian_route.hessian}.get(driver):
+                return route(method, functools.partial(_with_term, method, proc.run_scf), procedure, name, kwargs)
             return _with_term(method, procedure, name, kwargs)
         finally:
             ScfHook.release_latest()

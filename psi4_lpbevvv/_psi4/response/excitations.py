@@ -15,8 +15,8 @@ from ..._support.arrays import Floats
 from ..._support.memory import return_freed_memory
 from ..scf.states import bytes_of_results
 from ..settings import response as refusals
+from ..system.rotations import Rotations, orbitals_of
 from ..system.seams import replaced
-from .rotations import Rotations, orbitals_of
 
 
 def validate(original: Callable[..., None], *, wfn: Any, **arguments: Any) -> None:

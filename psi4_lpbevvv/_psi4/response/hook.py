@@ -17,8 +17,8 @@ from ..scf.hook import ScfHook
 from ..settings import response as refusals
 from ..system import seams
 from ..system.matrices import density_matrices, for_each_spin, over_functions, spins
+from ..system.rotations import Rotations, grouped, layout, orbitals_of
 from . import environment, stability
-from .rotations import Rotations, grouped, layout, orbitals_of
 
 _STEEPEST_FOR_NEWTON = 0.3  # As in Psi4.
 

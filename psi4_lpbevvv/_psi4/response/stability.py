@@ -16,7 +16,7 @@ from ..._scf.problems import LowestEigenvalues
 from ..._support.arrays import Floats
 from ..settings import response as refusals
 from ..system import overrides
-from .rotations import Rotations
+from ..system.rotations import Rotations
 
 _OPTION = "STABILITY_ANALYSIS"
 _MATRIX_NAME = "Stability Eigenvalues (psi4_lpbevvv)"

@@ -7,6 +7,7 @@ from psi4 import core
 
 from ... import __version__
 from ..._scf.part import Report
+from ..._support.stopwatch import Stopwatch
 from .job import Assembly
 
 
@@ -54,3 +55,12 @@ def _orbital_variables(wavefunction: Any) -> dict[str, float]:
 def print_gradient(part: str, seconds: float, gradient: Any) -> None:
     core.print_out(f"\n  -{part} Gradient (psi4_lpbevvv, {seconds:.3f} s):\n")
     gradient.print_atom_vector()
+
+
+def print_times(job: str, stopwatch: Stopwatch) -> None:
+    times = {name[0].upper() + name[1:]: seconds for name, seconds in stopwatch.items()} | {
+        "Total": sum(stopwatch.values())
+    }
+    core.print_out(
+        "\n" + "".join(f"    {f'Time, {job}, {name}':<36} = {seconds:10.3f} s\n" for name, seconds in times.items())
+    )

@@ -26,13 +26,6 @@ def refuse_sapt(name: str) -> NoReturn:
     )
 
 
-def refuse_hessian(name: str) -> NoReturn:
-    raise ValidationError(
-        f"psi4_lpbevvv: An analytic Hessian needs second derivatives in the nuclei, which {name} does not have. "
-        "Pass dertype=1 for finite differences of analytic gradients."
-    )
-
-
 def refuse_excited_gradient(name: str) -> NoReturn:
     raise ValidationError(
         f"psi4_lpbevvv: td-{name} has no gradient. Psi4 returns the ground state's energy for it, so an optimisation "
@@ -62,9 +55,7 @@ def check_reference(name: str, reference: str) -> None:
 
 def check_request(driver: str, method: Method, kwargs: dict[str, Any]) -> None:
     """Refuse what the arguments of one of Psi4's procedures ask for."""
-    if driver == "hessian":
-        refuse_hessian(method.name)
-    elif driver == "excited states":
+    if driver == "excited states":
         response.check_excited_states(method, kwargs.get("molecule"))
     elif driver == "properties":
         response.check_properties(method, kwargs.get("properties", ()), kwargs.get("molecule"))

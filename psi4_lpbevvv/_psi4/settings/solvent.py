@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import qcelemental
 from psi4 import ValidationError, core
-from scipy.spatial import KDTree
 
 from ..._solvent.solvents import Solvent
 from ..._support.arrays import Floats
@@ -29,9 +28,7 @@ def sphere_radii(solvent: Solvent | None, molecule: Any) -> Floats:
             )
     radii = solvent.radii_of([molecule.symbol(atom) for atom in atoms], [molecule.label(atom) for atom in atoms])
     radii[[molecule.Z(atom) == 0 for atom in atoms]] = 0.0
-    arms = np.array(molecule.geometry()) - np.mean(molecule.geometry(), axis=0)
-    images = KDTree(arms).query(grids.symmetry_operations(molecule)[:, None] * arms)[1]
-    if (radii[images] != radii).any():
+    if (radii[grids.images_of_atoms(molecule)] != radii).any():
         raise ValidationError(
             f"psi4_lpbevvv: LPBEVVV_SOLVENT_RADII breaks the molecule's symmetry, {molecule.schoenflies_symbol()}. "
             "Add 'symmetry c1' to the molecule."

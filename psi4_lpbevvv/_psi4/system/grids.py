@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 from psi4 import core
+from scipy.spatial import KDTree
 
 from ..._grid.atomic import coarse_grid, pruned_grid, thinned
 from ..._grid.blocks import Grid, blocked
 from ..._grid.molecular import AtomicGrid, Frame, Layout, local_reach
 from ..._nonlocal.loose_electrons import Tails
 from ..._nonlocal.term import Quadrature
-from ..._support.arrays import Floats
+from ..._support.arrays import Floats, Ints
 from ..._support.threads import ThreadPool
 from . import overrides
 from .bases import atomic_numbers, lone_atom
@@ -53,11 +54,16 @@ def sized_by_user() -> bool:
     return any(map(overrides.changed, _SIZE_OPTIONS))
 
 
+def images_of_atoms(molecule: Any) -> Ints:
+    """The atom that each of the symmetry_operations() takes each atom to, (operation, atom)."""
+    arms = np.array(molecule.geometry()) - np.mean(molecule.geometry(), axis=0)
+    return KDTree(arms).query(symmetry_operations(molecule)[:, None] * arms)[1]  # type: ignore[no-any-return]
+
+
 def default_quadrature(molecule: Any, fitted: bool, tails: Tails, pool: ThreadPool) -> Quadrature:
     """Our pruned grid for the nonlocal term."""
     atoms = {number: _default_grid(number, fitted, tails.get(number, 0.0)) for number in atomic_numbers(molecule)}
-    grid = _layout(molecule, atoms, local=True).assembled(pool)
-    return Quadrature(grid.grid, grid.nuclear_forces, False, "default, pruned", grid.nominal_size)
+    return Quadrature.of(_layout(molecule, atoms, local=True), False, "default, pruned", pool)
 
 
 def psi4_quadrature(basis: Any, thin: bool, local: bool, pool: ThreadPool) -> Quadrature:
@@ -73,8 +79,7 @@ def psi4_quadrature(basis: Any, thin: bool, local: bool, pool: ThreadPool) -> Qu
     if thin:
         atoms = {number: thinned(grid, number, _sphere) for number, grid in atoms.items()}
         description += ", thinned in the cores"
-    moving = _layout(molecule, atoms, local and _is_fine(radial, spherical)).assembled(pool)
-    return Quadrature(moving.grid, moving.nuclear_forces, True, description, moving.nominal_size)
+    return Quadrature.of(_layout(molecule, atoms, local and _is_fine(radial, spherical)), True, description, pool)
 
 
 def semilocal_layout(molecule: Any, pool: ThreadPool) -> Layout | None:

@@ -69,17 +69,6 @@ def test_gradient_is_the_derivative_of_the_energy_with_the_grid_moving(algorithm
     assert np.abs(gradient.sum(axis=0)).max() < (1e-6 if algorithm == "fmm" else 1e-9)  # The mesh stays put.
 
 
-@pytest.mark.parametrize(("algorithm", "kernel"), [pair for pair in SUMS if pair[0] != "df"])
-def test_differences_are_those_of_whole_terms_on_a_held_grid(algorithm, kernel):
-    matrix, move = density_matrix(), 1e-6 * np.random.default_rng(5).normal(size=CENTRES.shape)
-    bases = [Basis(CENTRES + sign * move, [SHELLS] * len(CENTRES)) for sign in (-1, 1)]
-    sides = [term(algorithm, kernel, on_grid=True, basis=basis) for basis in bases]
-    expected = np.diff([side.build(matrix).fock for side in sides], axis=0)[0]
-    expected = expected, np.diff([side.gradient(matrix, moving_grid=False) for side in sides], axis=0)[0]
-    for found, right in zip(term(algorithm, kernel, on_grid=True).differences(matrix, *bases), expected, strict=True):
-        assert np.linalg.norm(found - right) < 1e-5 * np.linalg.norm(right)
-
-
 def rotated(matrix, random):
     """A change that keeps the density positive, as one of the orbitals does."""
     mixing = random.normal(size=matrix.shape) * 0.1

@@ -26,7 +26,7 @@ long = pytest.mark.long
 )
 def test_solvation_energy_and_its_gradient_are_pyscfs(name):
     expected, found = OF_PYSCF[name], []
-    options = {"basis": "def2-svp", "scf_type": "df", **FINE, **TIGHT, **nonlocal_grid(30, 86)}
+    options = {"basis": "def2-svp", **FINE, **TIGHT, **nonlocal_grid(30, 86)}
     for solvent in ("none", "Water"):
         geometry = expected["geometry"] + "\nno_com\nno_reorient\nsymmetry c1"
         gradient = psi4_jobs.gradient("wb97x-v-fast", geometry, lpbevvv_solvent=solvent, **options)
@@ -58,7 +58,7 @@ FIELD = {"perturb_h": True, "perturb_with": "dipole", "perturb_dipole": [0.01, 0
 SETTINGS = {
     "open shell": (AMIDOGEN, {}, {}),
     "ECP": ("I 0 0 0\nH 0.3 0.5 1.5", {"basis": "def2-svp"}, {}),
-    "X2C": (WATER, {"relativistic": "x2c", "basis": "cc-pvdz-decon"}, {}),
+    "X2C": (WATER, {"relativistic": "x2c", "basis": "cc-pvdz"}, {}),
     "field": (WATER, FIELD, {}),
     "point charge": (WATER, {}, psi4_jobs.with_point_charges()),
     "ghost": (WATER + "\n@Ne 0.3 0.2 2.0", {}, {}),

@@ -13,7 +13,7 @@ from psi4 import ValidationError, core
 
 from ..._scf.orbitals import Orbitals, Subset
 from ..._support.arrays import Floats
-from ..system.matrices import in_symmetry_blocks, spins
+from .matrices import in_symmetry_blocks, spins
 
 
 def grouped(matrices: Sequence[Any], size: int) -> list[Sequence[Any]]:

@@ -1,0 +1,139 @@
+"""The second derivatives of a semilocal energy, as the nuclei and the density matrices move along straight lines.
+
+The points move with their atoms, and the axes of the grid are held. With the weights w, the energy per volume e, its
+first and second derivatives v and f, and ρ for all fields of all spins,
+
+    ∂ˣ∂ʸ Σ w e = Σ [wˣʸ e + wˣ v·ρʸ + wʸ v·ρˣ + w ρˣ·f·ρʸ + w v·ρˣʸ]
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._gaussians.shells import Basis
+from .._grid.blocks import BLOCK, BLOCKS_PER_TASK, Grid, task_count
+from .._grid.density import FIELDS, RHO
+from .._grid.molecular import Layout
+from .._grid.moving_orbitals import TILE, Coefficients, Sums, add_changes
+from .._grid.neighbours import BasisOnGrid, basis_on_grid
+from .._grid.partition import Atoms, OwnedPoints
+from .._grid.partition_curvature import weight_derivatives
+from .._support.arrays import Floats
+from .._support.threads import ThreadPool
+from .functional import Evaluator, SemilocalFunctional, fill_potential, fill_variables
+from .kernel import fill_orbital_density
+from .second_derivatives import second_derivatives
+
+_FUNCTION_VALUE, _LEAST_DENSITY = 1e-7, 1e-10  # Below them, a function and the kernel count as zero.
+_POINTS_PER_TASK = BLOCK * BLOCKS_PER_TASK
+
+
+def bytes_needed(directions: int, occupied: Floats, threads: int) -> int:
+    """Beside the grid."""
+    spins, size, _ = occupied.shape
+    of_task = directions * (_POINTS_PER_TASK * (2 * FIELDS * spins + 4) + 4 * TILE * BLOCK) + 20 * size * BLOCK
+    return 8 * (3 * directions * occupied.size + threads * (of_task + directions * occupied.size))
+
+
+def curvature(
+    functional: SemilocalFunctional,
+    basis: Basis,
+    layout: Layout,
+    occupied: Floats,
+    changes: Floats,
+    pool: ThreadPool,
+    advance: Callable[[float], object],
+) -> Floats:
+    """(direction of an atom, direction), for the changes of the occupied orbitals in each direction.
+
+    Those are (direction, spin, function, orbital). `advance` is told each share of the work that has been done.
+    """
+    # Becke's own partition, for any molecule. The local one gives the same integral, to the accuracy of the grid.
+    grids = replace(layout, reach=math.inf).assembled(pool).of_each_atom()
+    on_grids = [basis_on_grid(basis, _FUNCTION_VALUE, grid, pool) for grid in grids]
+    atoms = Atoms(basis.centres, np.array([atom.size for atom in layout.atoms], dtype=float), math.inf, 1e-14)
+    tasks = [(owner, task) for owner, grid in enumerate(grids) for task in range(task_count(grid.boxes))]
+    coefficients = [Coefficients.of(own, changes[:, spin]) for spin, own in enumerate(occupied)]
+
+    def work(thread: int) -> Floats:
+        total = _Total(functional, atoms, occupied, coefficients, len(changes))
+        for owner, task in tasks[thread :: pool.size]:
+            total.add(owner, grids[owner], on_grids[owner], task)
+            advance(1.0 / len(tasks))
+        return total.result(changes, basis)
+
+    return sum(pool.map(work, range(pool.size)))  # type: ignore[return-value]
+
+
+class _Total:
+    """One thread's sums. `_whole` is symmetric in the atoms' directions, and `_half` still lacks its transpose."""
+
+    def __init__(
+        self,
+        functional: SemilocalFunctional,
+        atoms: Atoms,
+        occupied: Floats,
+        coefficients: list[Coefficients],
+        directions: int,
+    ) -> None:
+        self._functional, self._atoms, self._coefficients = functional, atoms, coefficients
+        self._evaluate: Evaluator = functional.evaluator(_POINTS_PER_TASK)
+        self._occupied, self._occupation = np.ascontiguousarray(occupied.swapaxes(0, 1)), 2.0 / len(occupied)
+        self._whole, self._half = np.zeros((2, atoms.centres.size, directions))
+        self._of_slopes = np.zeros((len(atoms.centres), len(occupied), 3, *coefficients[0].orbitals.shape))
+
+    def add(self, owner: int, grid: Grid, basis: BasisOnGrid, task: int) -> None:
+        weights, first = grid.weights[task * _POINTS_PER_TASK :][:_POINTS_PER_TASK], task * BLOCKS_PER_TASK
+        (moving, directions), spins, twice = self._whole.shape, self._functional.spins, 2.0 * self._occupation
+        energies, potential, kernel = self._local_values(basis, first, weights)
+        products, of_atoms = np.zeros((moving, directions)), np.zeros((moving // 3, 3, 3))
+        changes = np.empty((spins, directions, FIELDS, len(weights)))
+        for spin in range(spins):
+            sums = Sums(products, self._of_slopes[owner, spin], of_atoms)
+            add_changes(basis, first, owner, self._coefficients[spin], potential[spin], sums, changes[spin])
+        changes = changes.swapaxes(0, 1).reshape(directions, spins * FIELDS, -1)  # ρˣ, but for a factor.
+
+        owned = OwnedPoints(grid.points, grid.boxes, np.full(grid.size, owner))
+        of_weights, with_points_held = weight_derivatives(owned, first, self._atoms, energies)
+        with_points_held += twice * np.einsum("AB,Aab->AaBb", np.eye(moving // 3), of_atoms).reshape(moving, moving)
+        relative = _relative_to(owner, moving // 3)
+        self._whole[:, :moving] += relative @ with_points_held @ relative.T
+        of_energies = np.einsum("xfp,fp->xp", changes, potential.reshape(changes.shape[1:]))
+        self._half += twice * (products + relative @ (of_weights @ of_energies.T))
+        responses = np.einsum("xfp,fgp->xgp", changes, kernel.reshape(spins * FIELDS, spins * FIELDS, -1))
+        self._whole += twice**2 * (changes[:moving].reshape(moving, -1) @ responses.reshape(directions, -1).T)
+
+    def result(self, changes: Floats, basis: Basis) -> Floats:
+        # ∂ˣc is minus the slopes of the moving atom's functions, and plus those of all functions on its own points.
+        slopes = self._of_slopes.swapaxes(1, 2)[..., : changes.shape[3]]
+        on_atoms = np.eye(len(slopes))[:, None, None, basis.function_atoms, None]
+        slopes = (slopes - on_atoms * slopes.sum(axis=0)).reshape(len(self._half), -1)
+        half = self._half + 2.0 * self._occupation * slopes @ changes.reshape(len(changes), -1).T
+        out = self._whole + half
+        out[:, : len(out)] += half[:, : len(out)].T
+        return out  # type: ignore[no-any-return]
+
+    def _local_values(self, basis: BasisOnGrid, first: int, weights: Floats) -> tuple[Floats, Floats, Floats]:
+        """w e, w v and w f."""
+        functional = self._functional
+        density, variables = (
+            np.zeros((functional.spins, FIELDS, len(weights))),
+            np.empty((functional.variables, len(weights))),
+        )
+        fill_orbital_density(basis, first, self._occupied, density)
+        density *= self._occupation
+        derivatives, potential = np.zeros((1 + functional.variables, len(weights))), np.empty(density.shape)
+        fill_variables(density, variables)
+        self._evaluate(variables, derivatives)
+        fill_potential(density, derivatives, weights, potential)
+        kernel = second_derivatives(self._evaluate, functional.family, density)
+        return weights * derivatives[0], potential, kernel * (weights * (density[:, RHO].sum(axis=0) > _LEAST_DENSITY))
+
+
+def _relative_to(owner: int, atoms: int) -> Floats:
+    """From derivatives with the points held still to those with the points on their owner, (direction, direction)."""
+    out = np.eye(atoms)
+    out[owner] -= 1.0
+    return np.kron(out, np.eye(3))
