@@ -80,7 +80,7 @@ def _with_polarisable_site():
 
 
 _UKS, _C1 = {"reference": "uks"}, {"symmetry": "symmetry c1"}
-_DDX = {"ddx": True, "ddx_solvent": "water", "ddx_radii_set": "uff"}
+_DDX = {"ddx": True, "ddx_solvent": "water", "ddx_radii_set": "uff", "ddx_solute_spherical_points": 590}
 _FACTORS = {
     "driver": {name: Setting(job={"driver": name}) for name in ("energy", "properties", "hessian", "counterpoise")},
     "functional": {

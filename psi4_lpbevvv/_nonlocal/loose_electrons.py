@@ -40,7 +40,7 @@ _SHARE_TO_STAY_LOOSE = 0.7  # The usual grid and the richer one do not count qui
 # The outer shell of K⁻ lies between these two values of μ. No sound state that was tried goes beyond the second.
 _LARGE_MU, _TOO_LARGE_MU = 100.0, 200.0
 _COLLAPSED_ENERGY = 2e-5  # In Eh, for each ten atoms. Collapsed states have a hundred times as much.
-_RESTLESS_ENERGY, _RESTLESS_ELECTRONS = 1e-8, 0.1
+_RESTLESS_ENERGY, _RESTLESS_ELECTRONS, _LEAST_SWING = 1e-8, 0.1, 0.01
 _PATIENCE, _STEPS_WATCHED, _MOST_RESTLESS_STEPS = 25, 15, 4
 
 
@@ -122,13 +122,21 @@ def require_no_collapse(found: Flatness, atoms: int) -> None:
 
 
 class CollapseWatch:
-    """Stops an SCF that keeps building flat patches of density, and so would never converge."""
+    """Stops an SCF that keeps building flat patches of density, and so would never converge.
+
+    A sound state may have flat density too, but even a slow SCF approaches that from one side.
+    """
 
     def __init__(self) -> None:
         self._steps, self._was_restless = 0, deque[bool](maxlen=_STEPS_WATCHED)
+        self._electrons = self._change = 0.0
 
     def note_step(self, found: Flatness) -> None:
         self._steps += 1
-        self._was_restless.append(found.electrons > _RESTLESS_ELECTRONS and found.energy > _RESTLESS_ENERGY)
+        change = found.electrons - self._electrons
+        has_swung_back = abs(change) > _LEAST_SWING and change * self._change < 0.0
+        is_flat = max(found.electrons, self._electrons) > _RESTLESS_ELECTRONS
+        self._was_restless.append(is_flat and (has_swung_back or found.energy > _RESTLESS_ENERGY))
+        self._electrons, self._change = found.electrons, change
         if self._steps >= _PATIENCE and sum(self._was_restless) > _MOST_RESTLESS_STEPS:
             raise CollapseError(f"has not settled in {self._steps} steps")

@@ -48,31 +48,31 @@ def nuclear_hessian(
     for own, (subset, _) in zip(fock, orbitals.subsets, strict=True):
         own[: len(subset.fock), : len(subset.fock)] = subset.fock
     within_occupied = -0.5 * occupied.swapaxes(1, 2) @ overlap_slopes
-    path, slopes = Path(occupied, occupied @ within_occupied, overlap_slopes), -overlap_slopes @ fock
-    for name, share in shares.items():
-        with stage(name) as advance:
-            slopes += share.fock_slopes(path, advance)
+    start, slopes = Path(occupied, occupied @ within_occupied, overlap_slopes), -overlap_slopes @ fock
+    equations = _Equations(orbitals, shares, subspace.bytes_needed(len(orbitals.gaps), len(slopes), 1, _TRIALS))
 
-    with stage("Equations"):
-        equations = _Equations(orbitals, shares, subspace.bytes_needed(len(orbitals.gaps), len(slopes), 1, _TRIALS))
-        problem = LinearEquations(orbitals.gaps, -equations.projected(slopes))
-        found, converged = subspace.solved(
-            equations, {0: problem} if problem.size else {}, _RESIDUAL, MOST_ITERATIONS, say
-        )
-    if not converged:
-        raise NotConvergedError
-    amplitudes = found[0].vectors if found else np.zeros((len(slopes), len(orbitals.gaps)))
-    path = path._replace(changes=path.changes + equations.changes(amplitudes))
+    def total(of_share: Callable[[Share, Advance], Floats]) -> Floats:
+        parts = []
+        for name, share in shares.items():
+            with stage(name) as advance:
+                parts.append(of_share(share, advance))
+        return sum(parts)  # type: ignore[return-value]
+
+    def solved(slopes: Floats) -> Floats:
+        with stage("Equations"):
+            return equations.solved(slopes, say)
+
+    amplitudes = solved(slopes + total(lambda share, advance: share.fock_slopes(start, advance)))
+    first = start._replace(changes=start.changes + equations.changes(amplitudes))
+    amplitudes += solved(total(lambda share, advance: share.correction(first, advance)))
+    path = start._replace(changes=start.changes + equations.changes(amplitudes))
+    curvature = total(lambda share, advance: share.curvature(path, advance))
 
     # Between occupied orbitals, tr Uˣᵀ F Uʸ cancels tr Uˣᵀ Uʸ F, since both U are symmetric.
     of_overlap = path.traces(overlap_slopes @ fock)
     of_orbitals = 4.0 / len(occupied) * amplitudes @ orbitals.fock_product(amplitudes).T - of_overlap - of_overlap.T
-    curvatures = []
-    for name, share in shares.items():
-        with stage(name) as advance:
-            curvatures.append(share.curvature(path, advance))
-    moving = len(curvatures[0])
-    out = of_orbitals[:moving] + sum(curvatures)
+    moving = len(curvature)
+    out = of_orbitals[:moving] + curvature
     out[:, :moving] = 0.5 * (out[:, :moving] + out[:, :moving].T)
     return out  # type: ignore[no-any-return]
 
@@ -82,6 +82,17 @@ class _Equations:
 
     def __init__(self, orbitals: Orbitals, shares: Mapping[str, Share], memory: float) -> None:
         self._orbitals, self._shares, self.solver_memory = orbitals, shares, memory
+
+    def solved(self, slopes: Floats, say: Callable[[str], object]) -> Floats:
+        """The amplitudes that undo some changes in the Fock matrices."""
+        right_sides = -self.projected(slopes)
+        if not right_sides.any():
+            return right_sides
+        problem = LinearEquations(self._orbitals.gaps, right_sides)
+        found, converged = subspace.solved(self, {0: problem}, _RESIDUAL, MOST_ITERATIONS, say)
+        if not converged:
+            raise NotConvergedError
+        return found[0].vectors
 
     def changes(self, amplitudes: Floats) -> Floats:
         return np.ascontiguousarray(self._orbitals.changes(amplitudes).transpose(1, 2, 0, 3))

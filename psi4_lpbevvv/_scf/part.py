@@ -219,16 +219,16 @@ class Part(Contribution):
         return self.bytes_needed
 
     def share(self, occupied: Floats, memory: float) -> Share | None:
-        """By default the part is displaced. Its rough response steers the equations, or else its exact one."""
+        """By default the part is displaced."""
         if not self.is_in_fock:
             return None
         matrices, change = Electrons.of(occupied).matrices, Change(is_singlet=True, is_sudden=False)
         response = self.response(matrices, occupied.swapaxes(0, 1), change, memory)
-        steering = response and in_all_directions(response.rough or response.exact)
-        return DisplacedShare(self.job.basis.centres, self.displaced, steering)
+        return DisplacedShare(self.job.basis.centres, self.displaced, response and in_all_directions(response.exact))
 
-    def displaced(self, centres: Floats, occupied: Floats, with_gradient: bool) -> tuple[Floats, Floats | None]:
-        """The Fock matrices, and perhaps the gradient, for other nuclei and orbitals."""
+    def displaced(self, centres: Floats, occupied: Floats) -> tuple[Floats, Floats]:
+        """The Fock matrices and the gradient for other nuclei and orbitals."""
         part = self.moved(centres)
         argument = part.argument(Electrons.of(occupied))
-        return part.build(argument).fock, part.gradient(argument) if with_gradient else None
+        gradient = part.gradient(argument)
+        return part.build(argument).fock, np.zeros(centres.shape) if gradient is None else gradient

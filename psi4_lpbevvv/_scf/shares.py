@@ -11,6 +11,7 @@ import numpy as np
 
 from .._support.arrays import Floats
 
+_STEP = 2e-4  # In bohr.
 Advance = Callable[[float], object]
 """It is told each fraction of a stage that has been done."""
 
@@ -22,6 +23,11 @@ class Path(NamedTuple):
     changes: Floats
     overlap_slopes: Floats  # Sˣ C
 
+    def displaced(self, centres: Floats, direction: int, step: float) -> tuple[Floats, Floats]:
+        """The centres and the occupied orbitals after a short step."""
+        moved = centres + step * (np.arange(centres.size) == direction).reshape(centres.shape)
+        return moved, self.occupied + step * self.changes[direction]
+
     def traces(self, applied: Floats) -> Floats:
         """tr Vˣ Dʸ, (x, y), for symmetric operators V that have been applied to the occupied orbitals."""
         products = applied.reshape(len(applied), -1) @ self.changes.reshape(len(self.changes), -1).T
@@ -29,7 +35,7 @@ class Path(NamedTuple):
 
 
 class Share:
-    """The first two methods only steer the equations. Their errors reach the Hessian in second order."""
+    """All but curvature() only steer the equations. Their errors reach the Hessian in second order."""
 
     def fock_slopes(self, path: Path, advance: Advance) -> Floats:
         """The derivatives of the Fock matrix along the path, times the occupied orbitals. They may be rough."""
@@ -38,6 +44,10 @@ class Share:
     def response(self, changes: Floats) -> Floats:
         """The same with the nuclei at rest. It may be rough, and by default it is left out."""
         return np.zeros(changes.shape)
+
+    def correction(self, path: Path, advance: Advance) -> Floats:
+        """What those two have left out of the derivatives along a path that is nearly the final one. By default, nothing."""
+        return np.zeros(path.changes.shape)
 
     def curvature(self, path: Path, advance: Advance) -> Floats:
         """The exact second derivatives of the energy along the path, (direction of an atom, direction)."""
@@ -70,44 +80,42 @@ class AnalyticShare(Share):
         return out
 
 
-Displaced = Callable[[Floats, Floats, bool], tuple[Floats, Floats | None]]
-"""From the centres, the occupied orbitals, and whether the gradient is wanted, to the Fock matrices and that."""
+Displaced = Callable[[Floats, Floats], tuple[Floats, Floats]]
+"""From the centres and the occupied orbitals to the Fock matrices and the gradient."""
 
 
 class DisplacedShare(Share):
-    """For any contribution: differences of its own Fock matrix and gradient along the path, with no SCF.
+    """For any contribution: differences of its own Fock matrix and gradient, with no SCF.
 
     curvature_xy = ∂ˣ (gradient_y + tr F Dʸ)
-    """
 
-    step = 5e-4  # In bohr.
+    They are taken once, along the path that the equations give without them. The response takes them from there to the
+    final path. A part that is so weak that the two paths nearly agree needs none.
+    """
 
     def __init__(self, centres: Floats, displaced: Displaced, response: Callable[[Floats], Floats] | None) -> None:
         self._centres, self._displaced, self._response = centres, displaced, response
 
     def fock_slopes(self, path: Path, advance: Advance) -> Floats:
-        out, here = np.zeros(path.changes.shape), self._displaced(self._centres, path.occupied, False)[0]
-        for direction in range(self._centres.size):
-            out[direction] = (self._along(path, direction, self.step, False)[0] - here) / self.step @ path.occupied
-            advance(1.0 / self._centres.size)
-        return out
+        return self.response(path.changes)
 
     def response(self, changes: Floats) -> Floats:
         return self._response(changes) if self._response else super().response(changes)
 
-    def curvature(self, path: Path, advance: Advance) -> Floats:
-        moving = self._centres.size
-        out = np.empty((moving, len(path.changes)))
-        for direction in range(moving):
-            (fock_ahead, ahead), (fock_behind, behind) = (
-                self._along(path, direction, step, True) for step in (self.step, -self.step)
-            )
-            out[direction] = path.traces(((fock_ahead - fock_behind) @ path.occupied)[None])[0]
-            out[direction, :moving] += np.ravel(ahead) - np.ravel(behind)
-            advance(1.0 / moving)
-        return out / (2.0 * self.step)
+    def correction(self, path: Path, advance: Advance) -> Floats:
+        moving, (fock, gradient) = self._centres.size, self._displaced(self._centres, path.occupied)
+        self._slopes, self._of_gradient = np.empty(path.changes.shape), np.zeros((len(path.changes), moving))
+        for direction in range(len(path.changes)):
+            moved_fock, moved_gradient = self._displaced(*path.displaced(self._centres, direction, _STEP))
+            self._slopes[direction] = (moved_fock - fock) / _STEP @ path.occupied
+            self._of_gradient[direction] = (moved_gradient - gradient).ravel() / _STEP
+            advance(1.0 / len(path.changes))
+        self._first = path
+        return self._slopes - self.fock_slopes(path, advance)
 
-    def _along(self, path: Path, direction: int, step: float, with_gradient: bool) -> tuple[Floats, Floats | None]:
-        centres = self._centres.copy()
-        centres.flat[direction] += step
-        return self._displaced(centres, path.occupied + step * path.changes[direction], with_gradient)
+    def curvature(self, path: Path, advance: Advance) -> Floats:
+        moving, rest = self._centres.size, path._replace(changes=path.changes - self._first.changes)
+        out = self._first.traces(self._slopes)
+        out[:, :moving] += self._of_gradient
+        mixed = rest.traces(self._slopes)
+        return (out + mixed + mixed.T + rest.traces(self.response(rest.changes)))[:moving]  # type: ignore[no-any-return]

@@ -48,6 +48,8 @@ def wavefunction_factory(original: Callable[..., Any], name: Any, ref_wfn: Any, 
         if layout := assembly.job.layout:
             stack.enter_context(host_potential.built_without_grid(layout))
         wavefunction = original(functional, ref_wfn, reference, **kwargs)
+    if "DF" in core.get_global_option("SCF_TYPE"):
+        refusals.check_fitting_basis(wavefunction.basisset(), wavefunction.get_basisset("DF_BASIS_SCF"))
     methods.mark_as_incomplete(wavefunction.functional(), method)
     _equipped(wavefunction, assembly, origin).is_warm = warm_start.give_guess(wavefunction, kwargs)
     if layout and assembly.job.host:

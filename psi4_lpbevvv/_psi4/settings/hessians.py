@@ -2,10 +2,12 @@
 
 import operator
 
+from psi4 import core
+
 from . import options
 
 _SAFE_VALUES: options.SafeValues = {
-    "SCF_TYPE": lambda kind: kind in ("DF", "MEM_DF"),
+    "SCF_TYPE": lambda kind: kind in ("DF", "MEM_DF") or not core.has_global_option_changed("SCF_TYPE"),
     "RELATIVISTIC": lambda hamiltonian: hamiltonian == "NO",
     **dict.fromkeys(("PCM", "DDX", "MOM_START"), operator.not_),
 }

@@ -1,6 +1,7 @@
 """What would leave the nonlocal term out or spoil the energy, and is therefore refused."""
 
 import os
+from collections import defaultdict
 from typing import Any, NoReturn
 
 import numpy as np
@@ -12,6 +13,7 @@ from . import options, response
 from .methods import Method
 
 _REFERENCES = ("RHF", "RKS", "UHF", "UKS")
+_KRYPTON, _EXPONENT_OF_CORE = 36, 0.5  # A 1s density is like a Gaussian with the exponent Z²/2.
 _ELEMENTS_OF_GRID = {"SG0": set(range(1, 18)) - {2, 10}, "SG1": set(range(1, 19))}
 _MOST_ATOMS = 2000
 _BYTES_OF_A_POINT = {"DFT": 64, "DFT_VV10": 150}  # The least that it takes to put each grid together.
@@ -73,6 +75,22 @@ def check_molecule(molecule: Any) -> None:
             raise ValidationError(
                 f"psi4_lpbevvv: the named grid {grid} is not defined for {molecule.symbol(atom).title()}. "
                 "Leave DFT_GRID_NAME unset."
+            )
+
+
+def check_fitting_basis(basis: Any, fitting_basis: Any) -> None:
+    """Psi4 falls back on a fitting basis that was made for ECPs even for an atom that has none, and is then off by hartrees."""
+    molecule, tightest = basis.molecule(), defaultdict[int, float](float)
+    for shell in range(fitting_basis.nshell()):
+        atom = fitting_basis.shell_to_center(shell)
+        tightest[atom] = max(tightest[atom], fitting_basis.shell(shell).exp(0))
+    for atom in range(molecule.natom() if fitting_basis.nbf() > 1 else 0):
+        number = molecule.true_atomic_number(atom)
+        if number > _KRYPTON and molecule.Z(atom) == number and tightest[atom] < _EXPONENT_OF_CORE * number**2:
+            raise ValidationError(
+                f"psi4_lpbevvv: the fitting basis {fitting_basis.blend()} has no functions for the core of all-electron "
+                f"{molecule.symbol(atom).title()}. Take a basis with an ECP, give an all-electron DF_BASIS_SCF, or set "
+                "SCF_TYPE to pk."
             )
 
 

@@ -28,7 +28,7 @@ def test_direct_sum_is_the_papers_double_integral(kernel, seed, count, b, beta):
 def test_potentials_are_the_derivatives_of_the_papers_energy(kernel, seed):
     points, weights, rho, sigma = cloud(seed)
     change = np.random.default_rng(seed).normal(size=len(rho))
-    result = nonlocal_correlation(points, weights, rho, sigma, kernel, "direct")
+    result = nonlocal_correlation(points, weights, rho, sigma, kernel, "direct", b=5.9)
     compensation = 3**0.75 / (32 * 5.9**1.5)
     by_rho = slope(lambda t: paper_e6(kernel, points, weights, rho * (1 + t * change), sigma), 1e-3)
     by_sigma = slope(lambda t: paper_e6(kernel, points, weights, rho, sigma * (1 + t * change)), 1e-3)
@@ -46,7 +46,7 @@ def test_compensation_cancels_e6_in_the_uniform_gas(kernel):
     rho = np.full(len(weights), 0.1)
 
     def energy(probe):
-        return nonlocal_correlation(points, np.append(probe, weights[1:]), rho, 0 * rho, kernel, "direct")
+        return nonlocal_correlation(points, np.append(probe, weights[1:]), rho, 0 * rho, kernel, "direct", b=5.9)
 
     near = r < 400
     points, weights, rho = (a[np.append(True, near)] for a in (points, weights, rho))

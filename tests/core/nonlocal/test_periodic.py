@@ -83,7 +83,7 @@ def test_slanted_cell_equals_a_lattice_sum_of_the_papers_formula(kernel):
     for image in images[np.linalg.norm(images, axis=1) < 21.0]:
         r = np.linalg.norm(offsets + image, axis=-1)
         total += (near(r) * integrand(r**2)).sum()
-    assert periodic_correlation(cell, rho, sigma, kernel).e6 == pytest.approx(
+    assert periodic_correlation(cell, rho, sigma, kernel, b=5.9).e6 == pytest.approx(
         total * (volume / rho.size) ** 2, rel=2e-6
     )
 

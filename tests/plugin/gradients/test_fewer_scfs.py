@@ -136,10 +136,10 @@ def test_slope_goes_round_a_jump(place):
 @pytest.mark.long
 def test_cavity_that_changes_its_tesserae():
     """PCMSolver warns that its matrix is not positive definite. Unchecked differences give a force of 1.4 Eh/bohr."""
-    for dertype, words in ((1, "no slope"), (0, "energy jumps")):
+    for dertype in (1, 0):
         prepare(SULFONIUM, pcm=True)
         in_water()
-        with pytest.raises(psi4.ValidationError, match=words):
+        with pytest.raises(psi4.ValidationError, match=r"PCM's cavity.*LPBEVVV_SOLVENT"):
             psi4.gradient("lpbevvv", dertype=dertype)
 
 

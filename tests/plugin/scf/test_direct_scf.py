@@ -1,6 +1,7 @@
-"""The settings of a direct SCF with which Psi4 alone is wrong, or crashes."""
+"""The settings of the integrals with which Psi4 alone is wrong, or crashes."""
 
 import numpy as np
+import psi4
 import pytest
 
 from psi4_jobs import TIGHT, energy, gradient, nonlocal_grid
@@ -18,8 +19,12 @@ def test_incremental_builds_to_the_end(method, df_scf_guess):
     assert found == pytest.approx(expected, abs=1e-8)
 
 
-@pytest.mark.parametrize("scf_type", ["direct", "df"])
-def test_gradient_with_screening_by_the_density(scf_type):
-    options = DIRECT | {"scf_type": scf_type}
-    expected = gradient("lpbevvv", FLUORIDE, **options)
-    np.testing.assert_allclose(gradient("lpbevvv", FLUORIDE, screening="density", **options), expected, atol=1e-7)
+def test_gradient_with_screening_by_the_density():
+    expected = gradient("lpbevvv", FLUORIDE, **DIRECT)
+    np.testing.assert_allclose(gradient("lpbevvv", FLUORIDE, screening="density", **DIRECT), expected, atol=1e-7)
+
+
+def test_a_valence_fitting_basis_is_refused_for_an_all_electron_atom():
+    """Psi4 takes one by default, and its energy is 43 Eh too low."""
+    with pytest.raises(psi4.ValidationError, match="core of all-electron I"):
+        energy("lpbevvv", "I\nH 1 1.6", basis="3-21g", scf_type="df")

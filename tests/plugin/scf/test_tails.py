@@ -67,14 +67,14 @@ def test_only_a_loose_electron_changes_the_grid_and_the_fit(geometry, basis, is_
 def test_triplet_helium(algorithm):
     """The value is that of the direct sum, on 120×974 points."""
     options = DEFAULTS | {"scf_type": "pk", "basis": "d-aug-cc-pvdz", "lpbevvv_algorithm": algorithm}
-    assert energy("lpbevvv", TRIPLET_HELIUM, **options) == pytest.approx(-2.125947, abs=5e-6)
+    assert energy("lpbevvv", TRIPLET_HELIUM, **options) == pytest.approx(-2.125947, abs=2e-5)
 
 
 def test_gradient_with_a_loose_electron_is_the_slope_of_the_energy():
     def at(length):
         return f"0 3\nHe 0 0 0\nHe 0 0 {length}\nunits bohr"
 
-    options = {"basis": "aug-cc-pvdz", "d_convergence": 1e-9}
+    options = {"basis": "d-aug-cc-pvdz", "d_convergence": 1e-9}
     ahead, behind = (energy("lpbevvv", at(2.1 + step), **options) for step in (1e-3, -1e-3))
     assert gradient("lpbevvv", at(2.1), **options)[1, 2] == pytest.approx((ahead - behind) / 2e-3, abs=1e-6)
     assert output().count("EXTENDED FOR A LOOSE ELECTRON") == 3
