@@ -5,11 +5,15 @@ A test holds benchmarks/ and paper/ to it, so that a change inside the package h
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
+import psi4
+from _common import THREADS, timed
 
 from psi4_lpbevvv._exchange import fitted, gradient
+from psi4_lpbevvv._exchange.pairs import overlapping_pairs
 from psi4_lpbevvv._grid import partition
 from psi4_lpbevvv._grid.atomic import radial_rule
 from psi4_lpbevvv._grid.blocks import BLOCK, bounding_boxes
@@ -24,6 +28,10 @@ from psi4_lpbevvv._psi4.system import bases
 from psi4_lpbevvv._psi4.system.seams import replaced
 from psi4_lpbevvv._scf.parts import NonlocalPart
 from psi4_lpbevvv._scf.source import WEAKEST_PAIR
+from psi4_lpbevvv._solvent import integrals as surface
+from psi4_lpbevvv._solvent.cavity import Cavity
+from psi4_lpbevvv._solvent.reaction_field import ReactionField
+from psi4_lpbevvv._solvent.solvents import solvent_from
 from psi4_lpbevvv._support.stopwatch import Stopwatch
 from psi4_lpbevvv._support.threads import ThreadPool
 
@@ -34,6 +42,7 @@ __all__ = [
     "Stopwatch",
     "ThreadPool",
     "radial_rule",
+    "solvent_alone",
 ]
 
 
@@ -111,3 +120,16 @@ def becke_shares(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
     return partition.shares(grid, partition.Atoms(centres, np.ones(len(centres)), np.inf), ThreadPool(1))[
         : points.shape[1]
     ]
+
+
+def solvent_alone(molecule: Any, kept: float) -> tuple[float, ...]:
+    """Water's points, its least bytes and those of all integrals, and the seconds of two steps and of a gradient."""
+    pool, basis = ThreadPool(THREADS), bases.converted(psi4.core.BasisSet.build(molecule, quiet=True))
+    symbols = [molecule.symbol(atom) for atom in range(molecule.natom())]
+    cavity = Cavity(basis.centres, solvent_from("water", "", {}).radii_of(symbols, symbols))
+    pairs, matrix = overlapping_pairs(basis, surface.WEAKEST_PAIR), 0.1 * np.eye(basis.size)
+    integrals = surface.SurfaceIntegrals(pairs, cavity, kept, pool)
+    field = ReactionField(cavity, integrals, np.ones(len(symbols)), 78.0, pool)
+    times = [timed(partial(step, matrix))[0] for step in (field.energy_and_fock, field.energy_and_fock, field.gradient)]
+    least = 8 * cavity.size**2 + surface.least_bytes(pairs, cavity.size, THREADS)
+    return cavity.size, least, 8 * pairs.rows * cavity.size, *times

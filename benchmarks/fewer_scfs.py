@@ -39,7 +39,7 @@ def frequency_rows() -> Iterator[tuple[str, ...]]:
     for label, method, options in [*jobs, ("Psi4's `wb97x`", "wb97x", {})]:
         prepare(ETHANOL, **options)
         with counted_iterations() as counts:
-            seconds, (_, wavefunction) = timed(lambda name=method: psi4.frequency(name, return_wfn=True))
+            seconds, (_, wavefunction) = timed(lambda name=method: psi4.frequency(name, dertype=1, return_wfn=True))
         found = np.abs(wavefunction.frequency_analysis["omega"].data)
         first = found if first is None else first
         ours = (f"{np.mean(counts[2:]):.1f}", f"{np.abs(found - first).max():.2g} cm⁻¹") if counts else ("", "")

@@ -13,7 +13,7 @@ from ._exchange.fitted import Exchange, FittedIntegrals, TensorLayout
 from ._exchange.gradient import gradient
 from ._gaussians.shells import Basis, Shell
 from ._grid.blocks import Grid, blocked
-from ._grid.molecular import AtomicGrid, Frame, MolecularGrid
+from ._grid.molecular import AtomicGrid, Frame, Layout, MolecularGrid
 from ._nonlocal.arrays import nonlocal_correlation
 from ._nonlocal.evaluation import Dispersion
 from ._nonlocal.fitted_density import CoulombFit
@@ -29,7 +29,9 @@ from ._nonlocal.summation.multilevel import MultilevelSum
 from ._nonlocal.summation.periodic.lattice import Lattice
 from ._nonlocal.summation.periodic.spreading import Spreading
 from ._nonlocal.term import Quadrature
+from ._scf.source import FittedSource, Integrals
 from ._semilocal import hole
+from ._semilocal.curvature import curvature
 from ._semilocal.functional import META_GGA, SemilocalFunctional
 from ._semilocal.integral import EXACT, SemilocalIntegral
 from ._semilocal.kernel import Limits, SemilocalKernel
@@ -71,6 +73,8 @@ def usual_steps() -> dict[str, Callable[[], None]]:
 
 def other_steps() -> dict[str, Callable[[], None]]:
     return {
+        "the semilocal Hessian": _semilocal_hessian,
+        "the Hessian of Coulomb and exchange": _two_electron_hessian,
         "fmm, separable kernels": partial(_molecule, "vvv", "fmm"),
         "the semilocal kernel": _semilocal_kernel,
         "density fitting": partial(_molecule, "vvv", "df"),
@@ -154,6 +158,17 @@ def _coulomb_and_exchange() -> None:
     integrals = FittedIntegrals(layout, 1e-10, "", ThreadPool(1))
     integrals.of_orbitals(orbitals)
     gradient(integrals, [orbitals])
+
+
+def _semilocal_hessian() -> None:
+    layout, occupied = Layout(Frame(_CENTRES, np.ones(2), None), [_CLOUD] * 2, np.inf), np.ones((1, _BASIS.size, 1))
+    curvature(_FUNCTIONAL, _BASIS, layout, occupied, np.ones((6, *occupied.shape)), ThreadPool(1), float)
+
+
+def _two_electron_hessian() -> None:
+    source = FittedSource(Integrals(_BASIS, _BASIS, Exchange(0.2, 0.8, 0.3), 1e-10, 2, "", lambda: 1, Stopwatch()))
+    source.keep_within(_MEMORY)
+    source.share(np.ones((1, _BASIS.size, 2)), _MEMORY)
 
 
 def _solvent() -> None:

@@ -289,8 +289,8 @@ def _run(case, suffix, effort):
         return _difference_of_gradients(job, name, arguments)
     if job.driver in ("gradient", "hessian") and not suffix:
         arguments["dertype"] = 0  # Psi4 chooses so itself only for a name that has VV10 without any option.
-    elif name == "scf" and (job.driver == "hessian" or (job.driver == "gradient" and "cd" in case)):
-        arguments["dertype"] = int(has_analytic_derivative(case))  # Psi4 goes by the name, before it sees the rest.
+    elif name == "scf" and job.driver in ("gradient", "hessian") and "cd" in case:
+        arguments["dertype"] = 0  # Psi4 goes by the name, before it sees the rest.
     if job.driver == "properties":
         arguments["properties"] = ["DIPOLE", "MULLIKEN_CHARGES"]
     value, wavefunction = getattr(psi4, job.driver)(name, return_wfn=True, **arguments)

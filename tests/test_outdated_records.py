@@ -14,11 +14,11 @@ FIELD = {"perturb_h": True, "perturb_dipole": [0.01, 0, 0]}
 STATES = {"tdscf_states": [3]}
 
 
-def record(version, method, keywords, partner="Ne", driver="energy", symmetry=""):
+def record(version, method, keywords, partner="Ne", driver="energy", symmetry="", basis="def2-svp"):
     return SimpleNamespace(
         status="complete",
         provenance=SimpleNamespace(version=version),
-        specification=SimpleNamespace(method=method, keywords=keywords, driver=driver),
+        specification=SimpleNamespace(method=method, basis=basis, keywords=keywords, driver=driver),
         molecule=Molecule.from_data(f"He 0 0 0\n{partner} 0 0 4\n{symmetry and 'symmetry ' + symmetry}"),
     )
 
@@ -27,7 +27,7 @@ def arguments(**function_kwargs):
     return {"function_kwargs": function_kwargs}
 
 
-ONLY_0_1, BOTH, UP_TO_0_3, NEITHER = ([index < count for index in range(4)] for count in (1, 2, 3, 0))
+ONLY_0_1, BOTH, UP_TO_0_3, UP_TO_0_4, NEITHER = ([index < count for index in range(5)] for count in (1, 2, 3, 4, 0))
 CASES = {
     "the HJS hole": (UP_TO_0_3, "lpbevvv", {}),
     "the HJS hole in TDDFT": (UP_TO_0_3, "td-lpbevv", STATES),
@@ -57,10 +57,10 @@ CASES = {
     "Hessian": (BOTH, "scf", arguments(dft_functional="wb97m-v-fast"), "Xe", "hessian"),
     "TDDFT with COSX": (UP_TO_0_3, "td-wb97x-v-fast", STATES | {"scf_type": "dfdirj+cosx"}),
     "TDDFT with Cholesky integrals": (UP_TO_0_3, "wb97m-v-fast", STATES | {"SCF_TYPE": "CD"}),
-    "TDDFT in a solvent": (UP_TO_0_3, "td-wb97m-v-fast", STATES | {"ddx": "true"}),
-    "stability in a solvent": (UP_TO_0_3, "wb97m-v-fast", {"stability_analysis": "follow", "pcm": True}),
+    "TDDFT in a solvent": (UP_TO_0_4, "td-wb97m-v-fast", STATES | {"ddx": "true"}),
+    "stability in a solvent": (UP_TO_0_4, "wb97m-v-fast", {"stability_analysis": "follow", "pcm": True}),
     "polarisability in a solvent": (
-        BOTH,
+        UP_TO_0_4,
         "wb97m-v-fast",
         {"pcm": 1} | arguments(properties=["dipole_polarizabilities"]),
     ),
@@ -71,7 +71,12 @@ CASES = {
     "field in C1": (NEITHER, "wb97m-v-fast", FIELD, "Ne", "energy", "c1"),
     "field that is off": (NEITHER, "wb97m-v-fast", FIELD | {"scf__perturb_h": False}),
     "energy among charges": (NEITHER, "wb97m-v-fast", arguments(external_potentials=[[1, 5, 0, 0]])),
-    "energy with COSX in a solvent": (NEITHER, "wb97m-v-fast", {"scf_type": "dfdirj+cosx", "pcm": True}),
+    "energy with COSX": (NEITHER, "wb97m-v-fast", {"scf_type": "dfdirj+cosx"}),
+    "energy in PCM": (UP_TO_0_4, "wb97m-v-fast", {"pcm": True}),
+    "separable kernel on an open shell": (UP_TO_0_4, "lpbevvv", {}, "Li"),
+    "incremental builds": (UP_TO_0_4, "wb97m-v-fast", {"scf_type": "direct", "incfock": True}),
+    "frequency of a field": (UP_TO_0_4, "wb97m-v-fast", {"omega": [0.1]}),
+    "all-electron xenon": (UP_TO_0_4, "wb97m-v-fast", {}, "Xe", "energy", "", "3-21g"),
     "TDDFT": (UP_TO_0_3, "td-wb97m-v-fast", STATES | {"scf_type": "pk"}),
     "Psi4's own gradient": (NEITHER, "pbe", {}, "Ne", "gradient"),
 }
@@ -80,4 +85,4 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_only_what_a_version_may_have_got_wrong(name):
     expected, *job = CASES[name]
-    assert [is_outdated(record(version, *job)) for version in ("0.1.0", "0.2.0", "0.3.0", "0.4.0")] == expected
+    assert [is_outdated(record(version, *job)) for version in ("0.1.0", "0.2.0", "0.3.0", "0.4.0", "0.5.0")] == expected

@@ -77,6 +77,8 @@ def slopes_of_charges(
             operators[..., partners, :] += halves.swapaxes(3, 4) @ occupied[:, functions]
         return potentials, operators
 
-    potentials, operators = (sum(parts) for parts in zip(*over_shells(work, pairs, side, COULOMB, pool), strict=True))
+    potentials, operators = (
+        np.sum(parts, axis=0) for parts in zip(*over_shells(work, pairs, side, COULOMB, pool), strict=True)
+    )
     potentials -= on_atoms.T[:, None] * potentials.sum(axis=0)
     return potentials.reshape(3 * atoms, -1), operators.reshape(3 * atoms, *occupied.shape)

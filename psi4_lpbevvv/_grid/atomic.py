@@ -7,6 +7,7 @@ saddle, in bonds and between molecules, and that sets the number of points furth
 from collections.abc import Callable
 
 import numpy as np
+from scipy.integrate import lebedev_rule
 from scipy.spatial import KDTree
 
 from .._support.arrays import Floats
@@ -106,6 +107,11 @@ def thinned(grid: AtomicGrid, number: int, sphere: Sphere) -> AtomicGrid:
     return AtomicGrid(
         np.hstack([*points, grid.points[:, untouched]]), np.concatenate([*weights, grid.weights[untouched]]), grid.size
     )
+
+
+def small_sphere(count: int) -> tuple[Floats, Floats]:
+    """A `Sphere` for the cores that needs no host."""
+    return lebedev_rule({6: 3, 14: 5, 26: 7, 50: 11, 86: 15}[count])  # type: ignore[no-any-return]
 
 
 def radial_rule(count: int, scale: float) -> tuple[Floats, Floats]:

@@ -21,6 +21,7 @@ For the length of one of our jobs:
 - the set-up of PCM and of ddX, for a sound cavity and a grid that does not turn (`system/continuum.py`);
 - `build_superfunctional`, to switch Psi4's VV10 off before the wavefunction is made (`settings/methods.py`);
 - `gradient` and `AtomicComputer.compute`, to count steps on a terminal (`drivers/jobs.py`);
+- optking's `calculations_needed`, so that it takes a Hessian from the user's file (`drivers/optimiser.py`);
 - TDDFT's two solvers and their guess, since ours can take cheap products (`response/excitations.py`).
 """
 

@@ -210,7 +210,7 @@ class Part(Contribution):
         raise NotImplementedError
 
     def moved(self, centres: Floats) -> Contribution:
-        """The same part, with a build() and a gradient(), for nuclei that have moved a little."""
+        """The same part for nuclei that have moved a little. By default it is made anew, from a moved `job.basis`."""
         job = copy(self.job)
         job.basis = job.basis.moved(centres)
         return type(self)(job)

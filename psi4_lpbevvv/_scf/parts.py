@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from copy import copy
 
 import numpy as np
 
@@ -252,7 +253,14 @@ class NonlocalPart(Part):
         return self.bytes_needed if self.plan.quadrature.layout else math.inf
 
     def share(self, occupied: Floats, memory: float) -> Share:
-        return NonlocalShare(self.plan, self.job)
+        return NonlocalShare(self.job.basis.centres, self.displaced, self.job.request.parameters.compensation)
+
+    def moved(self, centres: Floats) -> Part:
+        """It keeps this one's choices, but not its symmetry."""
+        out = copy(self)
+        out.plan, out._settled = self.plan.moved(centres), None
+        out._term = out.plan.term(self.job.pool(), self.job.stopwatch)
+        return out
 
     def release(self) -> None:
         self._term = None

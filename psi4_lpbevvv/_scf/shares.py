@@ -23,10 +23,9 @@ class Path(NamedTuple):
     changes: Floats
     overlap_slopes: Floats  # Sˣ C
 
-    def displaced(self, centres: Floats, direction: int, step: float) -> tuple[Floats, Floats]:
-        """The centres and the occupied orbitals after a short step."""
-        moved = centres + step * (np.arange(centres.size) == direction).reshape(centres.shape)
-        return moved, self.occupied + step * self.changes[direction]
+    def displaced(self, centres: Floats, steps: Floats) -> tuple[Floats, Floats]:
+        """The centres and the occupied orbitals after a short step in each direction."""
+        return centres + steps[: centres.size].reshape(-1, 3), self.occupied + np.tensordot(steps, self.changes, 1)
 
     def traces(self, applied: Floats) -> Floats:
         """tr Vˣ Dʸ, (x, y), for symmetric operators V that have been applied to the occupied orbitals."""
@@ -45,8 +44,11 @@ class Share:
         """The same with the nuclei at rest. It may be rough, and by default it is left out."""
         return np.zeros(changes.shape)
 
-    def correction(self, path: Path, advance: Advance) -> Floats:
-        """What those two have left out of the derivatives along a path that is nearly the final one. By default, nothing."""
+    def correction(self, path: Path, error_from: Callable[[Floats], float], advance: Advance) -> Floats:
+        """What those two leave out of the derivatives along a nearly final path. By default, nothing.
+
+        `error_from` estimates what an error in one direction's derivative would do to the Hessian.
+        """
         return np.zeros(path.changes.shape)
 
     def curvature(self, path: Path, advance: Advance) -> Floats:
@@ -102,20 +104,20 @@ class DisplacedShare(Share):
     def response(self, changes: Floats) -> Floats:
         return self._response(changes) if self._response else super().response(changes)
 
-    def correction(self, path: Path, advance: Advance) -> Floats:
+    def correction(self, path: Path, error_from: Callable[[Floats], float], advance: Advance) -> Floats:
         moving, (fock, gradient) = self._centres.size, self._displaced(self._centres, path.occupied)
-        self._slopes, self._of_gradient = np.empty(path.changes.shape), np.zeros((len(path.changes), moving))
-        for direction in range(len(path.changes)):
-            moved_fock, moved_gradient = self._displaced(*path.displaced(self._centres, direction, _STEP))
+        self._first, rough = path, self.fock_slopes(path, advance)
+        self._slopes, self._of_gradient = rough.copy(), np.empty((moving, moving))
+        for direction, steps in enumerate(_STEP * np.eye(moving, len(path.changes))):
+            moved_fock, moved_gradient = self._displaced(*path.displaced(self._centres, steps))
             self._slopes[direction] = (moved_fock - fock) / _STEP @ path.occupied
             self._of_gradient[direction] = (moved_gradient - gradient).ravel() / _STEP
-            advance(1.0 / len(path.changes))
-        self._first = path
-        return self._slopes - self.fock_slopes(path, advance)
+            advance(1.0 / moving)
+        return self._slopes - rough
 
     def curvature(self, path: Path, advance: Advance) -> Floats:
         moving, rest = self._centres.size, path._replace(changes=path.changes - self._first.changes)
         out = self._first.traces(self._slopes)
-        out[:, :moving] += self._of_gradient
+        out[:moving, :moving] += self._of_gradient
         mixed = rest.traces(self._slopes)
         return (out + mixed + mixed.T + rest.traces(self.response(rest.changes)))[:moving]  # type: ignore[no-any-return]

@@ -13,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._gaussians.shells import Basis
+from .._grid.atomic import has_separate_cores, small_sphere, thinned
 from .._grid.blocks import BLOCK, BLOCKS_PER_TASK, Grid, task_count
 from .._grid.density import FIELDS, RHO
 from .._grid.molecular import Layout
@@ -22,7 +23,7 @@ from .._grid.partition import Atoms, OwnedPoints
 from .._grid.partition_curvature import weight_derivatives
 from .._support.arrays import Floats
 from .._support.threads import ThreadPool
-from .functional import Evaluator, SemilocalFunctional, fill_potential, fill_variables
+from .functional import META_GGA, Evaluator, SemilocalFunctional, fill_potential, fill_variables
 from .kernel import fill_orbital_density
 from .second_derivatives import second_derivatives
 
@@ -37,6 +38,18 @@ def bytes_needed(directions: int, occupied: Floats, threads: int) -> int:
     return 8 * (3 * directions * occupied.size + threads * (of_task + directions * occupied.size))
 
 
+def layout_for_hessians(layout: Layout, functional: SemilocalFunctional) -> Layout:
+    """The same integral, to the accuracy of the grid: with Becke's own partition, and fewer points in the cores.
+
+    A meta-GGA needs them all. It would be off by up to 6e-4 Eh/bohr².
+    """
+    if functional.family == META_GGA or not has_separate_cores(layout.frame.centres):
+        return replace(layout, reach=math.inf)
+    elements = dict(zip(layout.atoms, layout.frame.charges.astype(int).tolist(), strict=True))
+    thin = {grid: thinned(grid, number, small_sphere) for grid, number in elements.items()}
+    return replace(layout, atoms=[thin[grid] for grid in layout.atoms], reach=math.inf)
+
+
 def curvature(
     functional: SemilocalFunctional,
     basis: Basis,
@@ -48,10 +61,10 @@ def curvature(
 ) -> Floats:
     """(direction of an atom, direction), for the changes of the occupied orbitals in each direction.
 
-    Those are (direction, spin, function, orbital). `advance` is told each share of the work that has been done.
+    Those are (direction, spin, function, orbital). The layout must have Becke's own partition.
+    `advance` is told each share of the work that has been done.
     """
-    # Becke's own partition, for any molecule. The local one gives the same integral, to the accuracy of the grid.
-    grids = replace(layout, reach=math.inf).assembled(pool).of_each_atom()
+    grids = layout.assembled(pool).of_each_atom()
     on_grids = [basis_on_grid(basis, _FUNCTION_VALUE, grid, pool) for grid in grids]
     atoms = Atoms(basis.centres, np.array([atom.size for atom in layout.atoms], dtype=float), math.inf, 1e-14)
     tasks = [(owner, task) for owner, grid in enumerate(grids) for task in range(task_count(grid.boxes))]
@@ -89,11 +102,11 @@ class _Total:
         (moving, directions), spins, twice = self._whole.shape, self._functional.spins, 2.0 * self._occupation
         energies, potential, kernel = self._local_values(basis, first, weights)
         products, of_atoms = np.zeros((moving, directions)), np.zeros((moving // 3, 3, 3))
-        changes = np.empty((spins, directions, FIELDS, len(weights)))
+        of_spins = np.empty((spins, directions, FIELDS, len(weights)))
         for spin in range(spins):
             sums = Sums(products, self._of_slopes[owner, spin], of_atoms)
-            add_changes(basis, first, owner, self._coefficients[spin], potential[spin], sums, changes[spin])
-        changes = changes.swapaxes(0, 1).reshape(directions, spins * FIELDS, -1)  # ρˣ, but for a factor.
+            add_changes(basis, first, owner, self._coefficients[spin], potential[spin], sums, of_spins[spin])
+        changes = of_spins.swapaxes(0, 1).reshape(directions, spins * FIELDS, -1)  # ρˣ, but for a factor.
 
         owned = OwnedPoints(grid.points, grid.boxes, np.full(grid.size, owner))
         of_weights, with_points_held = weight_derivatives(owned, first, self._atoms, energies)
@@ -129,7 +142,8 @@ class _Total:
         self._evaluate(variables, derivatives)
         fill_potential(density, derivatives, weights, potential)
         kernel = second_derivatives(self._evaluate, functional.family, density)
-        return weights * derivatives[0], potential, kernel * (weights * (density[:, RHO].sum(axis=0) > _LEAST_DENSITY))
+        kernel *= np.where(density[:, RHO].sum(axis=0) > _LEAST_DENSITY, weights, 0.0)
+        return weights * derivatives[0], potential, kernel
 
 
 def _relative_to(owner: int, atoms: int) -> Floats:

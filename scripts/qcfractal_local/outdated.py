@@ -5,8 +5,9 @@ import re
 from itertools import combinations
 from typing import Any
 
-_VERSIONS = ("0.1.0", "0.2.0", "0.3.0")
+_VERSIONS = ("0.1.0", "0.2.0", "0.3.0", "0.4.0")
 _SODIUM = 11  # The lightest element with an ECP in the common bases.
+_KRYPTON, _BASES_WITH_ECPS = 36, re.compile("def2|-pp|lanl")
 _METALS = (range(21, 30), range(39, 48), range(57, 80), range(89, 112))
 _CLOSEST_CORES = 1.2  # In bohr.
 _OUR_METHODS = re.compile("lpbevv|rvv10|-fast$")
@@ -18,7 +19,7 @@ _INTEGRALS_WITH_RIGHT_RESPONSE = ("pk", "direct", "df", "mem_df", "disk_df")
 def is_outdated(record: Any) -> bool:
     if record.status != "complete" or record.provenance.version not in _VERSIONS:
         return False
-    job, faults = _Job(record), (_wrong_in_0_1, _wrong_until_0_2, _wrong_until_0_3)
+    job, faults = _Job(record), (_wrong_in_0_1, _wrong_until_0_2, _wrong_until_0_3, _wrong_until_0_4)
     return any(is_wrong(job) for is_wrong in faults[_VERSIONS.index(record.provenance.version) :])
 
 
@@ -30,6 +31,7 @@ class _Job:
         self.arguments = _by_name(self.options.get("function_kwargs", {}))
         functional = self.arguments.get("dft_functional") or specification.method
         self.functional = str(functional.get("name") if isinstance(functional, dict) else functional).lower()
+        self.basis = str(specification.basis).lower()
         self.is_ours = bool(_OUR_METHODS.search(self.functional))
 
     def text(self, name: str, default: str = "") -> str:
@@ -48,6 +50,14 @@ class _Job:
         """Cheap steps could choose among nearly degenerate occupations, as open shells and d or f metals have them."""
         numbers = self.molecule.atomic_numbers[self.molecule.real]
         return self.molecule.molecular_multiplicity > 1 or any(n in block for n in numbers for block in _METALS)
+
+    def may_have_a_loose_electron(self) -> bool:
+        """An anion, or an open shell that may be a Rydberg state."""
+        return bool(self.molecule.molecular_charge < 0 or self.molecule.molecular_multiplicity > 1)
+
+    def may_lack_a_fit_of_a_core(self) -> bool:
+        """Beyond krypton, Psi4's last resort for a fitting basis is one for ECPs."""
+        return bool((self.molecule.atomic_numbers > _KRYPTON).any()) and not _BASES_WITH_ECPS.search(self.basis)
 
     def has_close_centres(self) -> bool:
         return any(math.dist(*pair) < _CLOSEST_CORES for pair in combinations(self.molecule.geometry, 2))
@@ -84,6 +94,19 @@ def _wrong_until_0_3(job: _Job) -> bool:
         or job.switches_on("stability_analysis")
         or job.may_have_another_state()
         or job.has_close_centres()
+    )
+
+
+def _wrong_until_0_4(job: _Job) -> bool:
+    if not job.is_ours:
+        return False
+    is_separable = "lpbevvv" in job.functional or "vvv" in job.text("lpbevvv_kernel")
+    return (
+        (is_separable and job.may_have_a_loose_electron())
+        or job.switches_on("pcm", "ddx")  # A bad cavity went unnoticed, and ddX's grid was coarse and turned.
+        or (job.text("scf_type") == "direct" and (job.switches_on("incfock") or job.text("screening") == "density"))
+        or job.has("omega")  # A polarisability was the static one.
+        or job.may_lack_a_fit_of_a_core()
     )
 
 

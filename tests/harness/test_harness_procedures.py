@@ -102,7 +102,7 @@ def test_an_optimisation_keeps_its_state_and_its_charges(tmp_path, monkeypatch):
 @pytest.mark.long
 def test_the_displaced_scfs_of_a_hessian_start_warm():
     molecule = Molecule.from_data("F 0 0 0\nH 0 0 0.92")
-    jobs = (specification("hessian", "6-31g", QUICK | guess) for guess in ({}, {"guess": "sad"}))
+    jobs = (specification("hessian", "6-31g", QUICK | {"scf_type": "pk"} | guess) for guess in ({}, {"guess": "sad"}))
     results = [qcengine.compute({"molecule": molecule, "specification": job}, "lpbevvv", True) for job in jobs]
     warm, cold = (len(re.findall(r"@DF-RKS iter", result.stdout)) for result in results)
     assert warm < 0.85 * cold
@@ -112,7 +112,7 @@ def test_the_displaced_scfs_of_a_hessian_start_warm():
 @pytest.mark.long
 def test_the_tasks_of_a_planned_hessian_give_what_psi4_gets_for_them(tmp_path):
     body = """
-plan = hessian('lpbevvv/6-31g', return_plan=True)
+plan = hessian('lpbevvv/6-31g', dertype=1, return_plan=True)
 tasks = list(plan.task_list.values())
 requests = [task.plan().model_dump_json() for task in tasks]
 plan.compute()

@@ -78,10 +78,22 @@ def analytic_hessian(hook: ScfHook) -> Any:
     report.print_times("Hessian", stopwatch)
     for name in ("CURRENT", "SCF"):
         wavefunction.set_variable(f"{name} DIPOLE GRADIENT", core.Matrix.from_array(-found[:, -3:]))
-    hessian = core.Matrix.from_array(_symmetrised(found[:, :-3], wavefunction.molecule()), "Total Hessian")
+    of_nuclei = found[:, :-3] if wavefunction.external_pot() else _without_translations(found[:, :-3])
+    hessian = core.Matrix.from_array(_symmetrised(of_nuclei, wavefunction.molecule()), "Total Hessian")
     if wavefunction.has_variable("-D Hessian"):
         hessian.add(wavefunction.variable("-D Hessian"))
     return hessian
+
+
+def _without_translations(hessian: Floats) -> Floats:
+    """A free molecule's rows sum to zero. What they lack of that shows the noise."""
+    atoms = len(hessian) // 3
+    blocks = hessian.reshape(atoms, 3, atoms, 3)
+    core.print_out(
+        f"\n    Largest sum of a row, before translations are removed = {np.abs(blocks.sum(axis=2)).max():.1e}\n"
+    )
+    projector = np.kron(np.eye(atoms) - 1.0 / atoms, np.eye(3))
+    return projector @ hessian @ projector
 
 
 def _symmetrised(hessian: Floats, molecule: Any) -> Floats:

@@ -13,7 +13,7 @@ from ..._support.progress import counted_steps
 from ..scf import warm_start
 from ..settings import methods, refusals, solvent
 from ..system import continuum, seams, surroundings
-from . import hessian_route, thermochemistry
+from . import hessian_route, optimiser, thermochemistry
 from .cleanup import cleanup_after_failure
 
 _is_within_ours = ContextVar("within a job of ours", default=False)
@@ -40,6 +40,7 @@ def whole_job(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
                 arguments["molecule"] = _held_among_surroundings(molecule, moves_users_own=driver == "optimize")
         if driver == "optimize":
             stack.enter_context(counting_calls(sys.modules[original.__module__], "gradient", "optimisation step"))
+            stack.enter_context(optimiser.with_users_hessian())
         if driver == "hessian":
             stack.enter_context(hessian_route.with_one_scf())
         result = original(*args, **arguments)

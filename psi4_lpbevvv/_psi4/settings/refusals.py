@@ -79,7 +79,7 @@ def check_molecule(molecule: Any) -> None:
 
 
 def check_fitting_basis(basis: Any, fitting_basis: Any) -> None:
-    """Psi4 falls back on a fitting basis that was made for ECPs even for an atom that has none, and is then off by hartrees."""
+    """Psi4 falls back on a fitting basis for ECPs even for an atom that has none, and is then off by hartrees."""
     molecule, tightest = basis.molecule(), defaultdict[int, float](float)
     for shell in range(fitting_basis.nshell()):
         atom = fitting_basis.shell_to_center(shell)
@@ -88,9 +88,9 @@ def check_fitting_basis(basis: Any, fitting_basis: Any) -> None:
         number = molecule.true_atomic_number(atom)
         if number > _KRYPTON and molecule.Z(atom) == number and tightest[atom] < _EXPONENT_OF_CORE * number**2:
             raise ValidationError(
-                f"psi4_lpbevvv: the fitting basis {fitting_basis.blend()} has no functions for the core of all-electron "
-                f"{molecule.symbol(atom).title()}. Take a basis with an ECP, give an all-electron DF_BASIS_SCF, or set "
-                "SCF_TYPE to pk."
+                f"psi4_lpbevvv: the fitting basis {fitting_basis.blend()} has no functions for the core of "
+                f"all-electron {molecule.symbol(atom).title()}. Take a basis with an ECP, give an all-electron "
+                "DF_BASIS_SCF, or set SCF_TYPE to pk."
             )
 
 

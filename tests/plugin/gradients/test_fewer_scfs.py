@@ -53,7 +53,7 @@ def test_warm_frequencies_are_the_cold_ones(geometry, options, iterations):
     found = []
     for guess in ({}, {"guess": "sad"}):  # A user's own guess wins.
         prepare(geometry, **options | guess)
-        state = psi4.frequency("lpbevvv", return_wfn=True)[1]
+        state = psi4.frequency("lpbevvv", dertype=1, return_wfn=True)[1]
         found.append(state.frequency_analysis["omega"].data[-(3 if state.molecule().natom() > 2 else 1) :])
     np.testing.assert_allclose(*found, atol=0.5)
     warm, cold = (part[2:] for part in np.split(np.array(iterations), 2))

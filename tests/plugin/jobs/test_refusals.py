@@ -141,10 +141,9 @@ def test_natural_orbitals_for_a_double_hybrid():
     refused("canonical.*SAVE_UHF_NOS", lambda: psi4.energy("b2plyp-nl-fast"))
 
 
-def test_analytic_hessians():
-    prepare(HYDROGEN)
+def test_an_analytic_hessian_that_is_demanded_where_there_is_none():
+    prepare(HYDROGEN, scf_type="pk")
     refused("dertype|derivative", lambda: psi4.hessian("lpbevvv", dertype=2), psi4.PsiException)
-    refused("Hessian", lambda: psi4.procedures["hessian"]["scf"]("scf", dft_functional="lpbevvv"))
 
 
 def test_sapt_dft():
@@ -153,8 +152,8 @@ def test_sapt_dft():
 
 
 def test_hessian_of_a_finished_wavefunction():
-    finished = wavefunction("lpbevvv", HYDROGEN)
-    refused("Hessian", lambda: psi4.core.scfhess(finished))
+    finished = wavefunction("lpbevvv", HYDROGEN, scf_type="pk")
+    refused("Hessian.*SCF_TYPE PK", lambda: psi4.core.scfhess(finished))
 
 
 def test_gradient_of_another_methods_wavefunction():

@@ -16,12 +16,12 @@ LONG = {
     "water-dimer",
     "post-scf",
     "stability",
-    "reaction",
     "rvv10",
     "solvent",
 }
+MARKS = dict.fromkeys(LONG, pytest.mark.long) | {"reaction": pytest.mark.slow}
 SAMPLES = [
-    pytest.param(path, id=path.parent.name, marks=[pytest.mark.long] * (path.parent.name in LONG))
+    pytest.param(path, id=path.parent.name, marks=MARKS.get(path.parent.name, ()))
     for path in sorted(ROOT.glob("samples/*/input.dat"))
 ]
 
