@@ -69,6 +69,8 @@ def molecular_grid(centres, radial=16, degree=11, reach=9.0, turned=True, **opti
     charges = 1.0 + np.arange(len(centres)) % 3
     arms = centres - np.average(centres, axis=0, weights=charges)
     axes = np.linalg.eigh((arms.T * charges) @ arms)[1] if turned else None
+    if turned:  # LAPACK's signs may change with a tiny move. That reorders the points, and screening then steps.
+        axes *= np.sign(np.sqrt([2.0, 3.0, 7.0]) @ axes)
     return MolecularGrid(Frame(centres, charges, axes), atoms, POOL, reach, **options)
 
 

@@ -105,6 +105,7 @@ def add_changes(
 
 @compiled
 def _singles(rows: int) -> Singles:
+    """An empty array of so many rows, which starts on a cache line."""
     return scratch(rows * _ROW // 2).view(np.float32).reshape(rows, _ROW)
 
 
@@ -163,6 +164,7 @@ def _add_fields(psi: Singles, s: Singles, c: Singles, out: Singles) -> None:
 
 @inlined
 def _four(row: Singles, p: int) -> tuple[float, float, float, float]:
+    """The value and the gradient at one point."""
     return row[p], row[BLOCK + p], row[2 * BLOCK + p], row[3 * BLOCK + p]
 
 

@@ -143,7 +143,7 @@ class _Total:
         fill_potential(density, derivatives, weights, potential)
         kernel = second_derivatives(self._evaluate, functional.family, density)
         kernel *= np.where(density[:, RHO].sum(axis=0) > _LEAST_DENSITY, weights, 0.0)
-        return weights * derivatives[0], potential, kernel
+        return np.multiply(weights, derivatives[0]), potential, kernel
 
 
 def _relative_to(owner: int, atoms: int) -> Floats:

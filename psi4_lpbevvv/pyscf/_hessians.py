@@ -117,10 +117,12 @@ class Hessian(Mixin):
         """The second derivatives, (atom, atom, 3, 3), and the Fock matrices' first, (spin, atom, 3, μ, ν)."""
         mf, mol, grids = self.base, self.base.mol, self.grids or self.base.grids
         matrices = np.reshape(np.asarray(mf.make_rdm1(mo_coeff, mo_occ)), (-1, mol.nao, mol.nao))
-        term = _moving_term(mf) if mf.do_nlc() else None
-        functional = mf.xc, mf._numint.omega, _grids.contents_of(grids), term and term.key(mol)
+        given = _moving_term(mf) if mf.do_nlc() else None
+        functional = mf.xc, mf._numint.omega, _grids.contents_of(grids), given and given.key(mol)
         key = matrices.tobytes(), tuple(atoms), contents_of(mol), functional
         if self._slopes is None or self._slopes[0] != key:
+            if term := given and MolecularTerm(mol, given):
+                term.build(total_density(matrices))  # It chooses its grid for this density.
             on_grids = partial(_fock_and_gradient, MovingSemilocal(mf, grids, matrices), term, total_density(matrices))
             self._slopes = key, *_differences(on_grids, mol, atoms, len(matrices))
         return self._slopes[1:]
@@ -147,7 +149,7 @@ def _differences(
 
 
 def _moving_term(mf: Any) -> TermInput:
-    """What the nonlocal term of each displaced molecule is made from."""
+    """What a nonlocal term whose grid can follow the nuclei is made from."""
     mf._numint.release_term()  # One term at a time.
     given: TermInput = mf._term_input()
     # Without their points, nlcgrids that were built could pass for untouched, and give way to our default grid.
@@ -156,12 +158,12 @@ def _moving_term(mf: Any) -> TermInput:
 
 
 def _fock_and_gradient(
-    semilocal: MovingSemilocal, given: TermInput | None, matrix: Floats, mol: Any
+    semilocal: MovingSemilocal, term: MolecularTerm | None, matrix: Floats, mol: Any
 ) -> tuple[Floats, Floats]:
     fock, gradient = semilocal.fock_and_gradient(mol)
-    if given is None:
+    if term is None:
         return fock, gradient
-    term = MolecularTerm(mol, given)
+    term = term.moved(mol.atom_coords())
     return fock + term.build(matrix).fock, gradient + term.gradient(matrix, moving_grid=True)
 
 

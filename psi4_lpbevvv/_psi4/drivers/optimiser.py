@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import optking
+from psi4 import core
 
 from ..system import seams
 
@@ -18,5 +19,8 @@ def _needed(original: Callable[[Any], tuple[str, ...]], helper: Any) -> tuple[st
     needed = original(helper)
     if not helper.params.cart_hess_read:  # optking switches it off once it has used the Hessian.
         return needed
-    helper.HX = optking.hessian.from_file(Path(helper.params.hessian_file))
+    file = Path(helper.params.hessian_file)
+    if not file.name:  # That of HESSIAN_WRITE.
+        file = Path(core.get_writer_file_prefix(core.get_active_molecule().name()) + ".hess")
+    helper.HX = optking.hessian.from_file(file)
     return tuple(name for name in needed if name != "hessian")

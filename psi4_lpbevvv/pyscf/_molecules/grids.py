@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from ..._grid.atomic import pruned_grid, thinned
 from ..._grid.blocks import blocked
 from ..._grid.elements import period
-from ..._grid.molecular import AtomicGrid, Frame, MolecularGrid, local_reach
+from ..._grid.molecular import AtomicGrid, Frame, Layout, local_reach
 from ..._nonlocal.loose_electrons import Tails
 from ..._nonlocal.term import Quadrature
 from ..._support.arrays import Floats
@@ -54,8 +54,8 @@ def coarse_grids(mol: Any) -> Any:
 
 
 def default_quadrature(mol: Any, fitted: bool, tails: Tails, pool: ThreadPool) -> Quadrature:
-    grid = _assembled(mol, [_default_grid(n, fitted, tails.get(n, 0.0)) for n in atomic_numbers(mol)], True, pool)
-    return Quadrature(grid.grid, grid.nuclear_forces, False, "default, pruned", grid.nominal_size)
+    atoms = [_default_grid(number, fitted, tails.get(number, 0.0)) for number in atomic_numbers(mol)]
+    return Quadrature.of(layout_of(mol, atoms, local=True), False, "default, pruned", pool)
 
 
 def pyscf_quadrature(mol: Any, grids: Any, thin: bool, local: bool, pool: ThreadPool) -> Quadrature:
@@ -65,9 +65,8 @@ def pyscf_quadrature(mol: Any, grids: Any, thin: bool, local: bool, pool: Thread
     if is_becke and type(grids).build is gen_grid.Grids.build and came_from_settings(grids, mol):
         atoms = atomic_grids(mol, grids, thin)
         fine = np.mean([len(atom.weights) for atom in atoms]) >= _FEWEST_FOR_LOCAL
-        moving = _assembled(mol, atoms, local and bool(fine), pool)
         description = "nlcgrids, thinned in the cores" if thin else "nlcgrids"
-        return Quadrature(moving.grid, moving.nuclear_forces, True, description, moving.nominal_size)
+        return Quadrature.of(layout_of(mol, atoms, local and bool(fine)), True, description, pool)
     built = grids if grids.coords is not None else grids.copy().build(mol)
     grid = blocked(np.ascontiguousarray(built.coords.T, dtype=float), np.array(built.weights, dtype=float), pool)[0]
     return Quadrature(grid, None, True, "nlcgrids, held fixed", grid.size)
@@ -113,10 +112,10 @@ def atomic_grids(mol: Any, grids: Any, thin: bool) -> list[AtomicGrid]:
     return [made[symbol] for symbol in symbols]
 
 
-def _assembled(mol: Any, atoms: list[AtomicGrid], local: bool, pool: ThreadPool) -> MolecularGrid:
+def layout_of(mol: Any, atoms: list[AtomicGrid], local: bool) -> Layout:
     numbers = atomic_numbers(mol)
     frame = Frame(mol.atom_coords(), np.array(numbers, dtype=float), None)
-    return MolecularGrid(frame, atoms, pool, local_reach(numbers) if local else math.inf)
+    return Layout(frame, atoms, local_reach(numbers) if local else math.inf)
 
 
 @cache

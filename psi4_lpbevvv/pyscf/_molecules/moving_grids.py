@@ -1,6 +1,5 @@
 """Grids that follow the nuclei through a Hessian's displacements, and the semilocal functional on such a grid."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -9,13 +8,12 @@ from pyscf.dft import gen_grid
 from scipy.spatial import KDTree
 
 from ..._grid.density import RHO, Batch
-from ..._grid.molecular import Frame, MolecularGrid
 from ..._grid.quadrature import BasisQuadrature
 from ..._semilocal.integral import EXACT
 from ..._support.arrays import Floats
 from ..._support.threads import ThreadPool, serial_blas
 from .. import _bases
-from .grids import atomic_grids, came_from_settings
+from .grids import atomic_grids, came_from_settings, layout_of
 
 _FIELDS_OF_FAMILY = {"LDA": 1, "GGA": 4, "MGGA": 5}  # How many it reads of ρ, the three components of ∇ρ, and τ.
 
@@ -56,7 +54,8 @@ class MovingSemilocal:
 
     def __init__(self, mf: Any, grids: Any, matrices: Floats) -> None:
         self._numint, self._xc, self._family = mf._numint, mf.xc, mf._numint._xc_type(mf.xc)
-        self._atoms, self._matrices = atomic_grids(mf.mol, movable(grids, mf.mol), thin=False), matrices
+        atoms = atomic_grids(mf.mol, movable(grids, mf.mol), thin=False)
+        self._layout, self._matrices = layout_of(mf.mol, atoms, local=False), matrices
         self._pool = ThreadPool(lib.num_threads())
 
     @serial_blas()
@@ -65,8 +64,7 @@ class MovingSemilocal:
         if self._family == "HF":
             return np.zeros(self._matrices.shape), np.zeros((mol.natm, 3))
         basis, places = _bases.converted(mol)
-        frame = Frame(mol.atom_coords(), np.array(_bases.atomic_numbers(mol), dtype=float), None)
-        moving = MolecularGrid(frame, self._atoms, self._pool, math.inf)
+        moving = self._layout.moved(mol.atom_coords()).assembled(self._pool)
         weights = moving.grid.weights
         quadrature = BasisQuadrature(basis, moving.grid, EXACT, self._pool, with_tau=self._family == "MGGA")
         state = quadrature.state(self._matrices.take(places, axis=1).take(places, axis=2))

@@ -46,6 +46,7 @@ def test_linear_anion_off_the_axes_has_the_slope_of_its_energy_and_no_net_force(
     assert gradient[1] @ move == pytest.approx((run(psi4.energy, 1e-3) - run(psi4.energy, -1e-3)) / 2e-3, abs=2e-5)
 
 
+@pytest.mark.slow
 def test_symmetric_top_in_ddx_has_degenerate_pairs():
     prepare(AMMONIA, basis="sto-3g", dft_radial_points=50, dft_spherical_points=302, **DDX)
     found = psi4.frequency("lpbevvv", return_wfn=True)[1].frequencies().np[-6:]

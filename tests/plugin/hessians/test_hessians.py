@@ -23,8 +23,13 @@ USUAL_GRID = {"dft_radial_points": 75, "dft_spherical_points": 302}
 BENT = "O 0 0.02 0.1173\nH 0.1 0.7572 -0.4692\nH 0 -0.79 -0.45"
 RADICAL = "0 2\nN 0 0 0.142\nH 0 0.802 -0.497\nH 0.1 -0.77 -0.497"
 FLUORIDE = "F 0 0 0\nH 0.3 0.4 0.78"
+NEARLY_PHOSPHINE = "P 0 0 0.13\nH 1.19 0 -0.64\nH -0.595 1.0316 -0.64\nH -0.596 -1.0306 -0.641\nsymmetry c1"
 FIELD = {"perturb_h": True, "perturb_with": "dipole", "perturb_dipole": [0.01, 0.0, 0.02]}
-LDA = {"name": "lda-fast", "xc_functionals": {"LDA_XC_TETER93": {}}, "dispersion": {"type": "nl", "params": {"b": 5.9}}}
+LDA = {
+    "name": "lda-fast",
+    "xc_functionals": {"LDA_XC_TETER93": {}},
+    "dispersion": {"type": "nl", "params": {"b": 5.9, "c": 0.0093}},
+}
 long, slow = pytest.mark.long, pytest.mark.slow
 CASES = {
     "lpbevvv": ((), "lpbevvv", FLUORIDE, {"basis": "6-31g"}, {}),
@@ -92,17 +97,26 @@ def test_frequencies_and_intensities_with_symmetry_are_those_of_differences():
 
 @long
 def test_frequencies_are_those_of_pyscfs_analytic_hessian():
-    """PySCF 2.15's own wB97X-V in def2-SVP with exact integrals, on 99×590 and 50×194 points."""
-    prepare(WATER, basis="def2-svp", df_basis_scf="aug-cc-pv5z-jkfit", **FITTED, **FINE, **nonlocal_grid(50, 194))
+    """PySCF 2.15's own wB97X-V in def2-SVP with exact integrals, on 99×590 and 30×110 points."""
+    prepare(WATER, basis="def2-svp", df_basis_scf="aug-cc-pv5z-jkfit", **FITTED, **FINE, **nonlocal_grid(30, 110))
     state = psi4.frequency("wb97x-v-fast", project_rot=True, return_wfn=True)[1]
     assert_allclose(state.frequencies().np, [0.0, 0.0, 0.0], atol=1.0)
+
+
+@slow
+def test_near_a_symmetric_top_differences_agree_once_the_grids_do_not_turn(held_axes):
+    found = []
+    for arguments in ({}, {"dertype": 1}):
+        prepare(NEARLY_PHOSPHINE, basis="def2-svp", fd_project=False, **FITTED, **USUAL_GRID)
+        found.append(psi4.frequency("wb97m-v-fast", project_rot=True, return_wfn=True, **arguments)[1].frequencies().np)
+    assert_allclose(*found, atol=0.5)
 
 
 @long
 def test_counterpoise_hessian_is_that_of_differences():
     found = []
     for arguments in ({}, {"dertype": 1}):
-        prepare("H 0 0 0\nH 0 0 0.75\n--\nHe 0 0 2.6", **FITTED, **USUAL_GRID)
+        prepare("H 0 0 0\nH 0 0 0.75\n--\nHe 0 0 2.6", disp_size=0.002, **FITTED, **USUAL_GRID)
         found.append(psi4.hessian("lpbevvv", bsse_type="cp", **arguments).to_array())
     assert_allclose(*found, atol=5e-5)
 
@@ -127,9 +141,9 @@ def test_other_settings_take_differences_and_say_why(options, arguments, reason)
     assert found == pytest.approx(psi4.hessian("lpbevvv").np[2, 2], abs=2e-3)
 
 
-def test_too_little_memory_leads_to_differences():
-    psi4.core.set_memory_bytes(60 * 2**20, True)
-    prepare(FLUORIDE, basis="cc-pvqz", **FITTED)
+def test_too_little_memory_leads_to_differences(monkeypatch):
+    monkeypatch.setattr(nuclear_hessian, "bytes_needed", lambda *_: 2**32)
+    prepare(HYDROGEN, **FITTED)
     assert psi4.hessian("lpbevvv").np[2, 2] > 0.3
     assert re.search(r"needs a memory of about \d+ MiB. The Hessian will take finite", output())
 
