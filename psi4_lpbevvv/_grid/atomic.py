@@ -4,7 +4,7 @@
 saddle, in bonds and between molecules, and that sets the number of points further out.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.integrate import lebedev_rule
@@ -89,11 +89,13 @@ def has_separate_cores(centres: Floats) -> bool:
     return not KDTree(centres).query_pairs(_CLOSEST_CORES)
 
 
-def thinned(grid: AtomicGrid, number: int, sphere: Sphere) -> AtomicGrid:
+def thinned(
+    grid: AtomicGrid, number: int, sphere: Sphere, zones: Sequence[tuple[float, int]] = _CORE_ZONES
+) -> AtomicGrid:
     """A grid of whole spheres, with the points that crowd the nucleus merged onto coarser ones."""
     distances = np.linalg.norm(grid.points, axis=0)
     points, weights, untouched, inner = [], [], np.ones(len(distances), dtype=bool), 0.0
-    for limit, count in _CORE_ZONES:
+    for limit, count in zones:
         outer = limit * (1.0 if period(number) < 3 else 0.5)
         members = np.flatnonzero((distances >= inner) & (distances < outer))
         members = members[np.argsort(distances[members])]
@@ -111,7 +113,7 @@ def thinned(grid: AtomicGrid, number: int, sphere: Sphere) -> AtomicGrid:
 
 def small_sphere(count: int) -> tuple[Floats, Floats]:
     """A `Sphere` for the cores that needs no host."""
-    return lebedev_rule({6: 3, 14: 5, 26: 7, 50: 11, 86: 15}[count])  # type: ignore[no-any-return]
+    return lebedev_rule({26: 7, 50: 11, 86: 15, 146: 19}[count])  # type: ignore[no-any-return]
 
 
 def radial_rule(count: int, scale: float) -> tuple[Floats, Floats]:

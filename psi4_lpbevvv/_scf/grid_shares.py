@@ -32,7 +32,7 @@ class SemilocalShare(Share):
     def __init__(self, job: Job, occupied: Floats, memory: float) -> None:
         self._job, self._functional, pool = job, job.functionals[job.spins], job.pool()
         assert job.layout is not None
-        self._fine = layout_for_hessians(job.layout, self._functional)
+        self._fine = layout_for_hessians(job.layout)
         limits, grid = Limits(_ROUGH_FUNCTION_VALUE, job.kernel_cutoff, memory), job.coarse_layout.assembled(pool).grid
         self._kernel = SemilocalKernel(job.basis, grid, occupied.swapaxes(0, 1), self._functional, limits, pool)
 

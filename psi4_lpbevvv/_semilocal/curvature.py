@@ -23,11 +23,13 @@ from .._grid.partition import Atoms, OwnedPoints
 from .._grid.partition_curvature import weight_derivatives
 from .._support.arrays import Floats
 from .._support.threads import ThreadPool
-from .functional import META_GGA, Evaluator, SemilocalFunctional, fill_potential, fill_variables
+from .functional import Evaluator, SemilocalFunctional, fill_potential, fill_variables
 from .kernel import fill_orbital_density
 from .second_derivatives import second_derivatives
 
 _FUNCTION_VALUE, _LEAST_DENSITY = 1e-7, 1e-10  # Below them, a function and the kernel count as zero.
+# Lebedev rules, each up to a radius in bohr. With those of the nonlocal term, a meta-GGA would be off by 6e-4 Eh/bohr².
+_CORE_ZONES = ((0.05, 26), (0.15, 50), (0.3, 86), (0.45, 146))
 _POINTS_PER_TASK = BLOCK * BLOCKS_PER_TASK
 
 
@@ -38,15 +40,12 @@ def bytes_needed(directions: int, occupied: Floats, threads: int) -> int:
     return 8 * (3 * directions * occupied.size + threads * (of_task + directions * occupied.size))
 
 
-def layout_for_hessians(layout: Layout, functional: SemilocalFunctional) -> Layout:
-    """The same integral, to the accuracy of the grid: with Becke's own partition, and fewer points in the cores.
-
-    A meta-GGA needs them all. It would be off by up to 6e-4 Eh/bohr².
-    """
-    if functional.family == META_GGA or not has_separate_cores(layout.frame.centres):
+def layout_for_hessians(layout: Layout) -> Layout:
+    """The same integral, to the accuracy of the grid: with Becke's own partition, and fewer points in the cores."""
+    if not has_separate_cores(layout.frame.centres):
         return replace(layout, reach=math.inf)
     elements = dict(zip(layout.atoms, layout.frame.charges.astype(int).tolist(), strict=True))
-    thin = {grid: thinned(grid, number, small_sphere) for grid, number in elements.items()}
+    thin = {grid: thinned(grid, number, small_sphere, _CORE_ZONES) for grid, number in elements.items()}
     return replace(layout, atoms=[thin[grid] for grid in layout.atoms], reach=math.inf)
 
 
@@ -143,7 +142,7 @@ class _Total:
         fill_potential(density, derivatives, weights, potential)
         kernel = second_derivatives(self._evaluate, functional.family, density)
         kernel *= np.where(density[:, RHO].sum(axis=0) > _LEAST_DENSITY, weights, 0.0)
-        return np.multiply(weights, derivatives[0]), potential, kernel
+        return weights * derivatives[0], potential, kernel  # type: ignore[return-value]
 
 
 def _relative_to(owner: int, atoms: int) -> Floats:

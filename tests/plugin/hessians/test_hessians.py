@@ -100,7 +100,7 @@ def test_frequencies_are_those_of_pyscfs_analytic_hessian():
     """PySCF 2.15's own wB97X-V in def2-SVP with exact integrals, on 99×590 and 30×110 points."""
     prepare(WATER, basis="def2-svp", df_basis_scf="aug-cc-pv5z-jkfit", **FITTED, **FINE, **nonlocal_grid(30, 110))
     state = psi4.frequency("wb97x-v-fast", project_rot=True, return_wfn=True)[1]
-    assert_allclose(state.frequencies().np, [0.0, 0.0, 0.0], atol=1.0)
+    assert_allclose(state.frequencies().np, [1608.58, 3945.11, 4051.62], atol=1.0)
 
 
 @slow
