@@ -12,7 +12,7 @@ import numpy as np
 import psi4
 from _common import THREADS, timed
 
-from psi4_lpbevvv._exchange import fitted, gradient
+from psi4_lpbevvv._exchange import fitted, gradient, stored
 from psi4_lpbevvv._exchange.pairs import overlapping_pairs
 from psi4_lpbevvv._grid import partition
 from psi4_lpbevvv._grid.atomic import radial_rule
@@ -26,8 +26,8 @@ from psi4_lpbevvv._psi4.scf.job import assembled
 from psi4_lpbevvv._psi4.settings import methods, refusals
 from psi4_lpbevvv._psi4.system import bases
 from psi4_lpbevvv._psi4.system.seams import replaced
+from psi4_lpbevvv._scf.fitted_source import WEAKEST_PAIR
 from psi4_lpbevvv._scf.parts import NonlocalPart
-from psi4_lpbevvv._scf.source import WEAKEST_PAIR
 from psi4_lpbevvv._solvent import integrals as surface
 from psi4_lpbevvv._solvent.cavity import Cavity
 from psi4_lpbevvv._solvent.reaction_field import ReactionField
@@ -46,7 +46,7 @@ __all__ = [
 ]
 
 
-EXCHANGE_STEPS = fitted.FittedIntegrals.of_orbitals, lambda integrals, own: gradient.gradient(integrals, [own])
+EXCHANGE_STEPS = stored.StoredIntegrals.of_orbitals, lambda integrals, own: gradient.gradient(integrals, [own])
 
 
 def compile_kernels() -> None:
@@ -82,8 +82,7 @@ def fitted_integrals(basis: Any, fitting: Any, orbitals: int, pool: ThreadPool) 
     """Those of ωB97M-V, in memory."""
     exchange = fitted.Exchange(0.15, 0.85, 0.3)
     layout = fitted.TensorLayout(*map(bases.converted, (basis, fitting)), exchange, WEAKEST_PAIR, orbitals)
-    layout.fits_into(np.inf, pool.size)
-    return fitted.FittedIntegrals(layout, 1e-10, "", pool)
+    return stored.StoredIntegrals(layout, 1e-10, pool)
 
 
 def exact_steps() -> AbstractContextManager[None]:

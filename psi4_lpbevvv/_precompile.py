@@ -9,8 +9,10 @@ from functools import partial
 
 import numpy as np
 
-from ._exchange.fitted import Exchange, FittedIntegrals, TensorLayout
+from ._exchange.direct import DirectIntegrals, Room
+from ._exchange.fitted import Exchange, TensorLayout
 from ._exchange.gradient import gradient
+from ._exchange.stored import StoredIntegrals
 from ._gaussians.shells import Basis, Shell
 from ._grid.blocks import Grid, blocked
 from ._grid.molecular import AtomicGrid, Frame, Layout, MolecularGrid
@@ -29,7 +31,8 @@ from ._nonlocal.summation.multilevel import MultilevelSum
 from ._nonlocal.summation.periodic.lattice import Lattice
 from ._nonlocal.summation.periodic.spreading import Spreading
 from ._nonlocal.term import Quadrature
-from ._scf.source import FittedSource, Integrals
+from ._scf.fitted_source import FittedSource
+from ._scf.source import Integrals
 from ._semilocal import hole
 from ._semilocal.curvature import curvature
 from ._semilocal.functional import META_GGA, SemilocalFunctional
@@ -83,6 +86,7 @@ def other_steps() -> dict[str, Callable[[], None]]:
         "direct sum, the other kernels": partial(_molecule, "vv10", "direct"),
         "the fitted density": _fitted_density,
         "the solvent": _solvent,
+        "exchange without stored tensors": _direct_exchange,
         "arrays and solids": _arrays,
     }
 
@@ -154,10 +158,15 @@ def _semilocal_kernel() -> None:
 
 def _coulomb_and_exchange() -> None:
     layout, orbitals = TensorLayout(_BASIS, _BASIS, Exchange(0.2, 0.8, 0.3), 0.0, 2), np.ones((_BASIS.size, 2))
-    layout.fits_into(_MEMORY, 1)
-    integrals = FittedIntegrals(layout, 1e-10, "", ThreadPool(1))
+    integrals = StoredIntegrals(layout, 1e-10, ThreadPool(1))
     integrals.of_orbitals(orbitals)
     gradient(integrals, [orbitals])
+
+
+def _direct_exchange() -> None:
+    layout = TensorLayout(_BASIS, _BASIS, Exchange(0.2, 0.8, 0.3), 0.0, 2)
+    integrals = DirectIntegrals(layout, Room.within(layout, _MEMORY, 1), 1e-10, ThreadPool(1))
+    integrals.exchange(np.ones((_BASIS.size, 2)), is_rough=True)
 
 
 def _semilocal_hessian() -> None:
@@ -166,7 +175,7 @@ def _semilocal_hessian() -> None:
 
 
 def _two_electron_hessian() -> None:
-    source = FittedSource(Integrals(_BASIS, _BASIS, Exchange(0.2, 0.8, 0.3), 1e-10, 2, "", lambda: 1, Stopwatch()))
+    source = FittedSource(Integrals(_BASIS, _BASIS, Exchange(0.2, 0.8, 0.3), 1e-10, 2, False, lambda: 1, Stopwatch()))
     source.keep_within(_MEMORY)
     source.share(np.ones((1, _BASIS.size, 2)), _MEMORY)
 

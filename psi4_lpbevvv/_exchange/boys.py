@@ -9,15 +9,15 @@ from scipy.special import hyp1f1
 from .._gaussians.hermite import DEGREES
 from .._support.arrays import Floats
 from .._support.exponential import exp_minus
-from .._support.jit import compiled
-from .._support.simd import add_product, load, store
+from .._support.jit import borrowing
+from .._support.simd import SHORT_VECTOR, add_product, load, polynomials, store
 from .lanes import LANES, scaled, times
 
-_STEPS, _TERMS = 16, 8  # Of the table in a unit of x, and of the Taylor series about each.
+_STEPS, _TERMS = 16, SHORT_VECTOR  # Of the table in a unit of x, and of the Taylor series about each.
 _ASYMPTOTIC, _LATER_BY_ORDER = 36, 4  # Beyond 36 + 4n, the asymptote has all digits.
-ARGUMENT, _EXPONENTIAL, _ONE_OVER_X, _TOP = range(0, 4 * LANES, LANES)
+WORK = 7 * LANES
+ARGUMENT, _EXPONENTIAL, _ONE_OVER_X, _TOP, _ROW, _OFFSET, _FROM_TABLE = range(0, WORK, LANES)
 """Places in the work array."""
-WORK = 4 * LANES
 
 
 @cache
@@ -31,7 +31,7 @@ def taylor_table() -> Floats:
     return np.ascontiguousarray(windows[:DEGREES] / [math.factorial(k) for k in range(_TERMS)])
 
 
-@compiled
+@borrowing
 def fill_boys(top: int, table: Floats, work: Floats, out: Floats) -> None:
     """F_n up to n = top into `out`, (n, lane), flat, for the x at the place ARGUMENT of the `work` array.
 
@@ -41,24 +41,22 @@ def fill_boys(top: int, table: Floats, work: Floats, out: Floats) -> None:
         F_n(x) = Σ_k F_{n+k}(x₀) (x₀ − x)^k / k!                otherwise
         F_{n−1}(x) = (exp(−x) + 2x F_n(x)) / (2n − 1)
     """
+    limit, first_row = float(_ASYMPTOTIC + _LATER_BY_ORDER * top), float(top * table.shape[1])
     for k in range(LANES):
-        work[_EXPONENTIAL + k] = exp_minus(work[ARGUMENT + k])
-        work[_ONE_OVER_X + k] = 1.0 / max(work[ARGUMENT + k], 1.0)
+        x = work[ARGUMENT + k]
+        work[_EXPONENTIAL + k], work[_ONE_OVER_X + k] = exp_minus(x), 1.0 / max(x, 1.0)
         work[_TOP + k] = 0.5 * math.sqrt(math.pi * work[_ONE_OVER_X + k])
+        near = x if x < limit else 0.0
+        point = np.floor(near * _STEPS + 0.5)
+        work[_ROW + k], work[_OFFSET + k] = (first_row + point) * _TERMS, point / _STEPS - near
+    store(work, _FROM_TABLE, polynomials(table, load(work, _ROW, LANES), load(work, _OFFSET, LANES)))
     value, inverse = load(work, _TOP, LANES), load(work, _ONE_OVER_X, LANES)
     for n in range(top):
         value = scaled(n + 0.5, times(value, inverse))
     store(work, _TOP, value)
-    limit, order = _ASYMPTOTIC + _LATER_BY_ORDER * top, np.uint64(top)
     for k in range(LANES):
-        if work[ARGUMENT + k] < limit:
-            point = np.uint64(work[ARGUMENT + k] * _STEPS + 0.5)
-            step = point / _STEPS - work[ARGUMENT + k]
-            even = odd = 0.0  # Two sums by Horner's rule, which the processor runs side by side.
-            for term in range(_TERMS - 2, -1, -2):
-                even = even * step * step + table[order, point, term]
-                odd = odd * step * step + table[order, point, term + 1]
-            work[_TOP + k] = even + step * odd
+        from_table, asymptote = work[_FROM_TABLE + k], work[_TOP + k]
+        work[_TOP + k] = from_table if work[ARGUMENT + k] < limit else asymptote
     value, exponential = load(work, _TOP, LANES), load(work, _EXPONENTIAL, LANES)
     twice_x = scaled(2.0, load(work, ARGUMENT, LANES))
     for n in range(top, -1, -1):

@@ -9,45 +9,50 @@ u = M⁻¹ t and v = M⁻¹ r, a term changes by
 
     δt · v + u · δr − uᵀ δM v
 
-The derivatives of the integrals are contracted as they are computed, and are never stored.
+The derivatives of the integrals are contracted as they are computed, and are never stored. Where the memory
+cannot hold all the terms, that is done again for each batch of them.
 """
 
+import math
+from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
 
 from .._support.arrays import Floats, Ints
 from .._support.threads import serial_blas
-from .fitted import Exchange, FittedIntegrals, TensorLayout
+from .fitted import DOUBLE, Exchange, FittedIntegrals, OrbitalPairs, TensorLayout
 from .lanes import Lanes
 from .metric import COULOMB
+from .product import WIDTH
 from .three_centre import Densities, Derivative, add_gradient
 
-_COLUMNS, _FUNCTIONS = 192, 12  # Of one task, at least: of fitting primitives, and of the pairs' first functions.
+_COLUMNS, _FUNCTIONS = 192, 12  # Of one task, at least: of fitting functions, and of the pairs' first functions.
 _ROWS_PER_TASK, _METRIC_ROWS_PER_TASK = 256, 64
-_DOUBLE = 8  # Bytes.
 _MOST_COLUMNS, _MOST_FUNCTIONS = 2 * _COLUMNS, _FUNCTIONS + 6  # A task ends with a whole group and a whole shell.
 _COPIES_OF_TERMS = 3  # For the columns of a task: u and v, the factors of δT and δW, and those as squares.
 _METRICS = 2  # Arrays of the size of M.
 
 
-def bytes_needed(layout: TensorLayout, counts: list[int], threads: int) -> int:
-    """The memory of a gradient beside the tensors, for so many orbitals of each spin."""
+def bytes_needed(layout: TensorLayout, counts: list[int], threads: int, terms: int | None = None) -> int:
+    """The memory beside the integrals, for so many orbitals of each spin. By default a batch has the fewest terms."""
     counts = counts if layout.exchange.exists else []
-    operators, fitting = len(layout.exchange.operators), layout.fitting.size
-    terms = 1 + sum(count * (count + 1) // 2 for count in counts)
-    of_terms = operators * terms * (fitting + _COPIES_OF_TERMS * _MOST_COLUMNS)
-    of_task = _MOST_COLUMNS * _MOST_FUNCTIONS * (operators * layout.basis.size + sum(counts))
-    return _DOUBLE * (of_terms + _METRICS * fitting**2 + threads * of_task)
+    size, fitting, terms = layout.basis.size, layout.fitting.size, 1 + max([0, *counts]) if terms is None else terms
+    of_terms = terms * (fitting + _COPIES_OF_TERMS * _MOST_COLUMNS) + _MOST_COLUMNS * sum(n**2 for n in counts)
+    of_task = _MOST_COLUMNS * _MOST_FUNCTIONS * (layout.tensors * size + sum(counts))
+    of_projection = layout.tensors * WIDTH * max([0, *counts]) * (size + sum(counts))
+    return DOUBLE * (layout.tensors * of_terms + _METRICS * fitting**2 + threads * max(of_task, of_projection))
 
 
-def gradient(integrals: FittedIntegrals, orbitals: list[Floats]) -> Floats:
-    """dE/dR, (atom, 3)."""
-    return with_fixed_fits(integrals, orbitals, Derivative(add_gradient, integrals.layout.basis.centres.shape))
+def gradient(integrals: FittedIntegrals, orbitals: list[Floats], memory: float = math.inf) -> Floats:
+    """dE/dR, (atom, 3), within some bytes beside the integrals."""
+    return with_fixed_fits(integrals, orbitals, Derivative(add_gradient, integrals.layout.basis.centres.shape), memory)
 
 
 @serial_blas()
-def with_fixed_fits(integrals: FittedIntegrals, orbitals: list[Floats], derivative: Derivative) -> Floats:
+def with_fixed_fits(
+    integrals: FittedIntegrals, orbitals: list[Floats], derivative: Derivative, memory: float
+) -> Floats:
     """A derivative at fixed u and v, for the occupied orbitals, (function, orbital), of one spin or of both.
 
     The first derivative is the whole gradient:
@@ -56,14 +61,39 @@ def with_fixed_fits(integrals: FittedIntegrals, orbitals: list[Floats], derivati
        − ½ n Σ C_μi C_νj [(v + αu)_ijP δT + β u_ijP δW]_μνP    exchange, for each spin
        − Σ_terms weight uᵀ δM v                                the metric
     """
-    layout, lanes, occupation = integrals.layout, integrals.side.lanes, 2.0 / len(orbitals)
-    alpha, beta, _ = layout.exchange
+    layout, occupation = integrals.layout, 2.0 / len(orbitals)
     density = occupation * np.sum([own @ own.T for own in orbitals], axis=0)
-    orbitals = [np.ascontiguousarray(own) for own in orbitals if own.size] if layout.exchange.exists else []
-    solved = integrals.projections(density, orbitals)
+    orbitals = [own for own in orbitals if own.size] if layout.exchange.exists else []
+    least, with_one = (bytes_needed(layout, [own.shape[1] for own in orbitals], integrals.pool.size, n) for n in (0, 1))
+    total = np.zeros(derivative.shape)
+    for batch in _in_batches(orbitals, (memory - least) / (with_one - least)):
+        total += _of_terms(integrals, derivative, density, batch, occupation)
+        density = np.zeros(density.shape)  # The first batch has taken the Coulomb term.
+    return total
+
+
+def _in_batches(orbitals: list[Floats], most_terms: float) -> Iterator[list[OrbitalPairs]]:
+    """Each batch has some orbitals i, with all their j ≤ i. There is always one, for the Coulomb term."""
+    batch, terms = list[OrbitalPairs](), 1
+    for own in orbitals:
+        start = 0
+        for i in range(own.shape[1]):
+            if terms > 1 and terms + i + 1 > most_terms:
+                yield [*batch, OrbitalPairs(own[:, :i], start)] if i > start else batch
+                batch, terms, start = [], 1, i
+            terms += i + 1
+        batch.append(OrbitalPairs(own, start))
+    yield batch
+
+
+def _of_terms(
+    integrals: FittedIntegrals, derivative: Derivative, density: Floats, pairs: list[OrbitalPairs], occupation: float
+) -> Floats:
+    layout, lanes, (alpha, beta, _) = integrals.layout, integrals.side.lanes, integrals.layout.exchange
+    solved, orbitals = integrals.projections(density, pairs), [np.ascontiguousarray(own.orbitals) for own in pairs]
     is_gradient = derivative.shape == layout.basis.centres.shape
-    by_metric = _solve(integrals, solved, _weights_of_terms(layout.exchange, orbitals, occupation), is_gradient)
-    places, runs, total = _places_in_triangles(orbitals), _runs_of_shells(layout), np.zeros(derivative.shape)
+    by_metric = _solve(integrals, solved, _weights_of_terms(layout.exchange, pairs, occupation), is_gradient)
+    places, runs, total = _places_of_terms(pairs), _runs_of_shells(layout), np.zeros(derivative.shape)
     for groups in _runs_of_groups(lanes):
         functions = lanes.functions[lanes.first_column[groups[0]] : lanes.first_column[groups[1]]]
         u = solved[0].take(functions, axis=1)
@@ -72,6 +102,7 @@ def with_fixed_fits(integrals: FittedIntegrals, orbitals: list[Floats], derivati
             by_operator = -0.5 * occupation * np.array([v + alpha * u, beta * u])
         else:  # R = αT, so that v = αu.
             by_operator = -0.5 * occupation * np.array([2.0 * alpha * u])
+        by_operator[:, -1] = 0.0  # The Coulomb term stands in for the pairs of other batches.
         squares = [by_operator.take(own, axis=1).reshape(len(by_operator), len(own), -1) for own in places]
         task = _Task(integrals, derivative, groups, orbitals, squares, density, fit=u[-1])
         total += np.sum(integrals.pool.map(task.of_pairs, runs), axis=0)
@@ -79,11 +110,10 @@ def with_fixed_fits(integrals: FittedIntegrals, orbitals: list[Floats], derivati
     return total
 
 
-def _weights_of_terms(exchange: Exchange, orbitals: list[Floats], occupation: float) -> Floats:
+def _weights_of_terms(exchange: Exchange, pairs: list[OrbitalPairs], occupation: float) -> Floats:
     """The factor of each term in E. A pair of orbitals i > j stands for j, i too."""
     share = 1.0 if exchange.beta else exchange.alpha  # A global hybrid stores no R, and has T in its place.
-    triangles = [np.tril_indices(own.shape[1]) for own in orbitals]
-    of_exchange = [-share * occupation * np.where(i == j, 0.5, 1.0) for i, j in triangles]
+    of_exchange = [-share * occupation * np.where(np.equal(*own.members), 0.5, 1.0) for own in pairs]
     return np.concatenate([*of_exchange, [0.5]])
 
 
@@ -121,7 +151,7 @@ def _of_metric(
 
 
 class _Task:
-    """The part of the gradient that comes from δT and δW, for some groups of fitting primitives.
+    """The part of the gradient that comes from δT and δW, for some groups of fitting shells.
 
     `squares` has their factors between orbitals, (operator, orbital, orbital × column), for each spin. `fit` is the u
     of the Coulomb term.
@@ -166,13 +196,14 @@ class _Task:
         return out
 
 
-def _places_in_triangles(orbitals: list[Floats]) -> list[Ints]:
-    """The number of the term of each pair of orbitals, (orbital, orbital), for each spin."""
+def _places_of_terms(pairs: list[OrbitalPairs]) -> list[Ints]:
+    """The number of the term of each pair of orbitals, (orbital, orbital), for each spin. One without a term has −1."""
     places, start = [], 0
-    for own in orbitals:
-        i, j = np.indices((own.shape[1], own.shape[1]))
-        places.append(start + np.maximum(i, j) * (np.maximum(i, j) + 1) // 2 + np.minimum(i, j))
-        start = places[-1].max() + 1
+    for own in pairs:
+        (i, j), numbers = own.members, np.full(2 * own.orbitals.shape[1:], -1)
+        numbers[i, j] = numbers[j, i] = start + np.arange(len(i))
+        places.append(numbers)
+        start += len(i)
     return places
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._support import simd
 from .._support.arrays import Floats, Ints
-from .._support.jit import compiled
+from .._support.jit import borrowing
 from .._support.simd import ACCUMULATOR
 
 _TILE = 6  # Orbitals at once.
@@ -32,27 +32,42 @@ class Neighbours(NamedTuple):
         return cls(np.searchsorted(owners[order], np.arange(size + 1)), others[order], np.pad(rows[order], (0, size)))
 
 
-def in_tiles(orbitals: Floats) -> Floats:
-    """Orbitals, (member, function, orbital), padded and cut into (member, tile, function, orbital of the tile)."""
-    members, size, count = orbitals.shape
-    padded = np.pad(orbitals, ((0, 0), (0, 0), (0, -count % _TILE)))
-    return np.ascontiguousarray(padded.reshape(members, size, padded.shape[2] // _TILE, _TILE).swapaxes(1, 2))
+class Tiles(NamedTuple):
+    """Sets of orbitals, cut into tiles. Those of a guess from atoms are zero outside a short span of the functions."""
+
+    values: Floats  # (member, tile, function, orbital of the tile)
+    spans: Ints  # (member, tile, 2)
+
+    @classmethod
+    def of(cls, orbitals: Floats) -> "Tiles":
+        """From (member, function, orbital)."""
+        members, size, count = orbitals.shape
+        padded = np.pad(orbitals, ((0, 0), (0, 0), (0, -count % _TILE)))
+        values = np.ascontiguousarray(padded.reshape(members, size, padded.shape[2] // _TILE, _TILE).swapaxes(1, 2))
+        is_used = values.any(axis=3)
+        return cls(values, np.stack([is_used.argmax(axis=2), size - is_used[..., ::-1].argmax(axis=2)], axis=2))
+
+    def members(self, start: int, stop: int) -> "Tiles":
+        return Tiles(self.values[start:stop], self.spans[start:stop])
 
 
-@compiled
-def half_transform(block: Floats, neighbours: Neighbours, tiles: Floats, out: Floats) -> None:
+@borrowing
+def half_transform(block: Floats, neighbours: Neighbours, orbitals: Tiles, first: int, last: int, out: Floats) -> None:
     """out[member, tensor, μ, i, column] = Σ_ν block[tensor, row of μν, column] orbitals[member, ν, i].
 
-    The orbitals are in_tiles(), and the number of columns is a multiple of ACCUMULATOR.
+    It fills the functions first ≤ μ < last. The number of columns is a multiple of ACCUMULATOR.
     """
-    members, tensors, size, count, width = out.shape
-    for tensor, function in np.ndindex(tensors, size):
-        values, start, stop = block[tensor], neighbours.first[function], neighbours.first[function + 1]
+    (members, tensors, size, count, width), tiles = out.shape, orbitals.values
+    for tensor, step in np.ndindex(tensors, last - first):
+        values, function = block[tensor], first + step
+        start, stop = neighbours.first[function], neighbours.first[function + 1]
         ahead = 0  # Each pass over the neighbours fetches another cache line of the next function's rows.
         for column in range(0, width, ACCUMULATOR):
             for member, tile in np.ndindex(members, tiles.shape[1]):
                 a = b = c = d = e = f = simd.zeros(ACCUMULATOR)
-                for n in range(np.uint64(start), np.uint64(stop)):
+                low = _first_from(neighbours.functions, start, stop, orbitals.spans[member, tile, 0])
+                high = _first_from(neighbours.functions, start, stop, orbitals.spans[member, tile, 1])
+                for n in range(np.uint64(low), np.uint64(high)):
                     if ahead < width:
                         simd.prefetch(values, neighbours.rows[n + np.uint64(stop - start)] * width + ahead)
                     row = simd.load(values, neighbours.rows[n] * width + column, ACCUMULATOR)
@@ -68,3 +83,13 @@ def half_transform(block: Floats, neighbours: Neighbours, tiles: Floats, out: Fl
                 for i, total in enumerate((a, b, c, d, e, f)):
                     if tile * _TILE + i < count:
                         simd.store(out, place + i * width, total)
+
+
+@borrowing
+def _first_from(rising: Ints, start: int, stop: int, value: int) -> int:
+    """The first place from start to stop whose entry is at least a value."""
+    if start == stop or rising[start] >= value:
+        return start
+    if rising[stop - 1] < value:
+        return stop
+    return start + np.searchsorted(rising[start:stop], value)  # type: ignore[return-value]

@@ -12,25 +12,25 @@ Orbitals are (spin, function, orbital). Their changes, and an operator times the
 """
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
-from .._support.arrays import Floats, Ints
-from .._support.threads import ThreadPool
-from .fitted import TensorLayout
-from .metric import COULOMB, Metric
+from .._support.arrays import Floats
+from .direct import DirectIntegrals
+from .fitted import DOUBLE, TensorLayout
+from .metric import COULOMB
 from .moving_shells import MovingShell, over_shells, slopes_of_charges
+from .product import WIDTH, RightFactor, from_panels
 from .slopes import add_slopes
-from .three_centre import FittingSide, add_integrals
+from .three_centre import FittingSide
 
-_ROWS_PER_TASK = 256
-_DOUBLE = 8  # Bytes.
+_PAIRS_AT_ONCE, _OF_PASS = 1000, 0.25  # Of orbitals, in one pass over the integrals, and their share of the memory.
 
 
 def least_bytes(layout: TensorLayout, occupied: Floats, threads: int) -> int:
-    """For explicit(). It leaves room for response() to compute its blocks again at each use."""
+    """Beside the integrals, for explicit(). It leaves room for response() to compute its blocks again at each use."""
     (_, size, orbitals), fitting, directions = occupied.shape, layout.fitting.size, layout.basis.centres.size
     tensors, widest = len(layout.exchange.operators), layout.basis.width(layout.basis.highest_l)
     of_task = 3 * tensors * widest * size * fitting + directions * occupied.size
@@ -38,23 +38,20 @@ def least_bytes(layout: TensorLayout, occupied: Floats, threads: int) -> int:
     if layout.exchange.exists:
         moving = tensors * (3 * size + 4 * orbitals) * orbitals * fitting
         of_task = max(of_task, (tensors + 1) * directions * orbitals * fitting, 3 * orbitals * size**2)
-    return _kept_bytes(layout, occupied) + _DOUBLE * (max(moving, _whole(layout)) + 6 * fitting**2 + threads * of_task)
+    return _kept_bytes(layout, occupied) + DOUBLE * (moving + 6 * fitting**2 + threads * of_task)
 
 
 def _kept_bytes(layout: TensorLayout, occupied: Floats) -> int:
-    return _DOUBLE * (len(layout.exchange.operators) * occupied.size + layout.fitting.size) * layout.fitting.size
-
-
-def _whole(layout: TensorLayout) -> int:
-    return len(layout.exchange.operators) * layout.pairs.rows * layout.fitting.size
+    return DOUBLE * (len(layout.exchange.operators) * occupied.size + layout.fitting.size) * layout.fitting.size
 
 
 class FittedDerivatives:
-    """For some occupied orbitals, within `memory` bytes."""
+    """For some occupied orbitals, within `memory` bytes beside the integrals."""
 
-    def __init__(self, layout: TensorLayout, metric: Metric, occupied: Floats, memory: float, pool: ThreadPool) -> None:
-        self._layout, self._metric, self._occupied, self._pool = layout, metric, occupied, pool
-        self._side, self._factor, self._occupation = FittingSide.of(layout.fitting), metric.factor, 2.0 / len(occupied)
+    def __init__(self, integrals: DirectIntegrals, occupied: Floats, memory: float) -> None:
+        layout, self._integrals, self._occupied, self._pool = integrals.layout, integrals, occupied, integrals.pool
+        self._layout, self._metric, self._side = layout, integrals.metric, FittingSide.of(layout.fitting)
+        self._factor, self._occupation = integrals.metric.factor, 2.0 / len(occupied)
         self._scale = 0.5 if layout.exchange.beta else layout.exchange.alpha
         atoms = np.arange(len(layout.basis.centres) + 1)
         self._functions_of, self._fitting_of = (
@@ -62,9 +59,11 @@ class FittedDerivatives:
             for basis in (layout.basis, layout.fitting)
         )
         self._halves = self._half_transformed()
-        (_, size, orbitals), self._blocks = occupied.shape, dict[tuple[int, int], Floats]()
-        spare = memory - _kept_bytes(layout, occupied) - _DOUBLE * (_whole(layout) + 3 * pool.size * orbitals * size**2)
-        self._kept_pairs = spare / (_DOUBLE * len(occupied) * size**2)  # Of orbitals, for each spin.
+        (spins, size, orbitals), self._blocks = occupied.shape, dict[tuple[int, int], Floats]()
+        spare = (memory - _kept_bytes(layout, occupied)) / DOUBLE - 3 * self._pool.size * orbitals * size**2
+        of_pair = layout.pairs.rows + 4 * layout.fitting.size  # Of orbitals, while its block is made.
+        self._pairs_at_once = max(orbitals, min(_PAIRS_AT_ONCE, _OF_PASS * spare / of_pair))
+        self._kept_pairs = (spare - self._pairs_at_once * of_pair) / (spins * size**2)  # For each spin.
 
     def explicit(self) -> tuple[Floats, Floats]:
         """The derivatives of J − K times the orbitals, and the share of the fits in the Hessian."""
@@ -84,27 +83,48 @@ class FittedDerivatives:
         out = self._coulomb_of(2.0 * self._occupation * charges)
         if not self._layout.exchange.exists:
             return out
-        blocks, tensors = list(np.ndindex(by_orbital.shape[1:3])), self._tensors
+        totals, size = np.zeros((self._pool.size, *by_orbital.shape)), by_orbital.shape[3]
 
-        def work(thread: int) -> Floats:
-            total, size = np.zeros(by_orbital.shape), by_orbital.shape[3]
-            for spin, i in blocks[thread :: self._pool.size]:
-                block = self._block(tensors, spin, i)
+        def work(spin: int, packed: dict[int, Floats | None], thread: int) -> None:
+            total = totals[thread]
+            for i, own in list(packed.items())[thread :: self._pool.size]:
+                block = self._blocks[spin, i] if own is None else self._block(own, spin, i)
                 total[:, spin, i] += by_orbital[:, spin, : i + 1].reshape(len(total), -1) @ block.T
                 total[:, spin, :i] += (by_orbital[:, spin, i] @ block[:, : i * size]).reshape(len(total), i, size)
-            return total
 
-        return out - self._scale * sum(self._pool.map(work, range(self._pool.size))).swapaxes(2, 3)  # type: ignore[no-any-return, union-attr]
+        for spin in range(len(self._occupied)):
+            for packed in self._in_passes(spin):
+                self._pool.map(partial(work, spin, packed), range(self._pool.size))
+        return out - self._scale * totals.sum(axis=0).swapaxes(2, 3)  # type: ignore[no-any-return]
 
-    def _block(self, tensors: Floats, spin: int, i: int) -> Floats:
+    def _in_passes(self, spin: int) -> Iterator[dict[int, Floats | None]]:
+        """(μν|ij) as (j, row), for each orbital i. Those whose blocks are kept come first, with None."""
+        count = self._occupied.shape[2]
+        missing = [i for i in range(count) if (spin, i) not in self._blocks]
+        yield dict.fromkeys(i for i in range(count) if i not in missing)
+        while missing:
+            ends = np.cumsum(np.add(missing, 1))
+            taken = np.count_nonzero(ends <= self._pairs_at_once)
+            own, missing = missing[:taken], missing[taken:]
+            yield dict(zip(own, np.split(self._packed(spin, own), ends[: taken - 1]), strict=True))
+
+    def _packed(self, spin: int, orbitals: list[int]) -> Floats:
+        """Σ_z z_μν · y'_ij, (pair, row), for some orbitals i and all j ≤ i."""
+        (alpha, beta, _), integrals = self._layout.exchange, self._integrals
+
+        def fits_of(i: int) -> Floats:
+            return integrals.by_column((self._occupied[spin, :, : i + 1].T @ self._halves[:, spin, i]) @ self._factor.T)
+
+        fits = np.concatenate(self._pool.map(fits_of, orbitals), axis=1)
+        out = self._pool.zeros(fits.shape[1], self._layout.pairs.rows)
+        for tensor, vectors in enumerate([fits[1] + alpha * fits[0], beta * fits[0]] if beta else fits):
+            integrals.batches.add_products(tensor, vectors, out, self._pool)
+        return out
+
+    def _block(self, packed: Floats, spin: int, i: int) -> Floats:
         """(μν|ij) + (μj|νi) for the orbitals j ≤ i, as (μ, j × ν)."""
-        if (spin, i) in self._blocks:
-            return self._blocks[spin, i]
-        (first, second, _), (_, size, _) = self._rows, self._occupied.shape
-        out = np.zeros((i + 1, size, size))
-        halves, packed = self._halves[:, spin], np.zeros((i + 1, len(first)))
-        for tensor, partner in zip(tensors, halves[::-1], strict=True):
-            packed += ((self._occupied[spin, :, : i + 1].T @ partner[i]) @ self._factor.T) @ tensor.T
+        first, second, size = self._integrals.first, self._integrals.second, self._occupied.shape[1]
+        out, halves = np.zeros((i + 1, size, size)), self._halves[:, spin]
         out[:, first, second] = out[:, second, first] = packed
         for half, partner in zip(halves, halves[::-1], strict=True):
             out += (half[: i + 1].reshape(-1, half.shape[2]) @ partner[i].T).reshape(out.shape)
@@ -201,39 +221,18 @@ class FittedDerivatives:
             integrals[1] *= beta
             integrals[1] += alpha * integrals[0]
 
-    @cached_property
-    def _rows(self) -> tuple[Ints, Ints, Floats]:
-        return self._layout.pairs.functions()
-
-    @cached_property
-    def _tensors(self) -> Floats:
-        """T and R, (tensor, row, P)."""
-        pairs, operators = self._layout.pairs, self._layout.exchange.operators
-        out = np.empty((len(operators), pairs.rows, self._layout.fitting.size))
-
-        def fill(run: tuple[int, int]) -> None:
-            start, stop = pairs.first_row[list(run)]
-            integrals = np.zeros((len(operators), stop - start, out.shape[2]))
-            add_integrals(pairs, *run, self._side, operators, integrals)
-            self._combine(integrals)
-            out[:, start:stop] = integrals
-
-        self._pool.map(fill, pairs.runs(_ROWS_PER_TASK))
-        return out
-
     def _half_transformed(self) -> Floats:
         """Fᵀ z_μj, (tensor, spin, j, μ, column of F)."""
-        layout, (spins, size, orbitals) = self._layout, self._occupied.shape
-        out = np.empty((len(layout.exchange.operators), spins, orbitals, size, self._factor.shape[1]))
-        (first, second, _), tensors = self._rows, self._tensors
-        rows = np.full((size, size), -1)
-        rows[first, second] = rows[second, first] = np.arange(len(first))
+        (spins, size, orbitals), tensors = self._occupied.shape, self._layout.tensors
+        out = np.empty((tensors, spins, orbitals, size, self._factor.shape[1]))
+        factor = RightFactor(self._integrals.by_column(self._factor.T).T)
 
-        def fill(function: int) -> None:
-            partners = np.flatnonzero(rows[function] >= 0)
-            half = self._occupied[:, partners].swapaxes(1, 2) @ tensors[:, None, rows[function, partners]]
-            out[:, :, :, function] = (half.reshape(-1, half.shape[3]) @ self._factor).reshape(*half.shape[:3], -1)
+        def fit(halves: Floats, target: Floats, place: tuple[int, ...]) -> None:
+            tensor, j = place
+            target[place] = factor.after(from_panels(halves[tensor, :, :, j], halves.shape[1] * WIDTH))
 
-        self._pool.map(fill, range(size))
-        del self._tensors  # explicit() needs their memory.
+        for spin, own in enumerate(self._occupied):
+            for part, halves in self._integrals.halves(own, tensors):
+                self._pool.map(partial(fit, halves, out[:, spin, part]), np.ndindex(tensors, halves.shape[3]))
+        self._integrals.free_halves()
         return out

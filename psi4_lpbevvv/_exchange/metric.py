@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import LinAlgError, cholesky, eigh, lapack, qr
 
 from .._gaussians.shells import Basis
-from .._support.arrays import Floats
+from .._support.arrays import Floats, Ints
 from .._support.threads import ThreadPool
 from .pairs import single_shells
 from .three_centre import FittingSide, add_integrals
@@ -20,30 +20,34 @@ _ROWS_PER_TASK = 64
 class Metric:
     """Eigenvalues below `condition` times the largest are dropped, as in Psi4.
 
-    `factor` is F, (function, kept), with zeros above its diagonal. `dropped` has the other eigenvectors.
+    `factor` is F, (function, kept). With its rows in some `order`, it has zeros above its diagonal. `dropped` has the
+    other eigenvectors.
     """
 
-    def __init__(self, basis: Basis, side: FittingSide, condition: float, pool: ThreadPool) -> None:
-        self.pairs = pairs = single_shells(basis)
-        matrix = np.zeros((basis.size, basis.size))
-
-        def fill(run: tuple[int, int]) -> None:
-            add_integrals(pairs, *run, side, COULOMB, matrix[None, pairs.first_row[run[0]] : pairs.first_row[run[1]]])
-
-        pool.map(fill, pairs.runs(_ROWS_PER_TASK))
-        self.dropped = np.zeros((basis.size, 0))
+    def __init__(self, basis: Basis, side: FittingSide, order: Ints, condition: float, pool: ThreadPool) -> None:
+        self.pairs, self._side, places = single_shells(basis), side, np.argsort(order)
+        matrix, self.dropped = self.matrix(0.0, pool)[np.ix_(order, order)], np.zeros((basis.size, 0))
         if _keeps_all(matrix, condition):  # A tenth of the work of the eigenvalues.
             # M = U Uᵀ with an upper triangular U, from the reversed order, so that F = U⁻ᵀ is lower triangular.
             backwards = cholesky(matrix[::-1, ::-1], check_finite=False)
-            self.factor: Floats = np.ascontiguousarray(lapack.dtrtri(backwards, overwrite_c=True)[0][::-1, ::-1])
+            self.factor: Floats = lapack.dtrtri(backwards, overwrite_c=True)[0][::-1, ::-1][places]
             return
         values, vectors = eigh(matrix, overwrite_a=True, check_finite=False, driver="evd")
         count = int(np.count_nonzero(values < condition * values[-1]))
-        self.dropped, self._kept, self._values = vectors[:, :count], vectors[:, count:], np.split(values, [count])
         # V λ^(−1/2) would do for F, and a rotation from the right makes it triangular.
-        self.factor = np.ascontiguousarray(
-            qr((self._kept / np.sqrt(values[count:])).T, mode="r", overwrite_a=True)[0].T
-        )
+        self.factor = qr((vectors[:, count:] / np.sqrt(values[count:])).T, mode="r", overwrite_a=True)[0].T[places]
+        (self.dropped, self._kept), self._values = np.hsplit(vectors[places], [count]), np.split(values, [count])
+
+    def matrix(self, operator: float, pool: ThreadPool) -> Floats:
+        """(P|Q), for the operator with some 1/ω²."""
+        pairs, out = self.pairs, np.zeros((self.pairs.rows, self.pairs.rows))
+
+        def fill(run: tuple[int, int]) -> None:
+            start, stop = pairs.first_row[list(run)]
+            add_integrals(pairs, *run, self._side, np.array([operator]), out[None, start:stop])
+
+        pool.map(fill, pairs.runs(_ROWS_PER_TASK))
+        return out
 
     def turning(self, couplings: Floats) -> Floats:
         """The part of the derivative of Σ tᵀ M⁻¹ r in M that comes from the turning of the dropped eigenvectors z.

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._gaussians.hermite import X, Y, Z, count_up_to
 from .._support.arrays import Floats, Ints, scratch
-from .._support.jit import compiled
+from .._support.jit import borrowing, compiled
 from .._support.simd import add_product, add_scaled, load, store, summed, zeros
 from .lanes import LANES, scaled
 from .pairs import ShellPairs, expansion, primitive_pairs
@@ -47,7 +47,7 @@ def add_slopes(pairs: ShellPairs, side: FittingSide, operators: Floats, places: 
             raised = side.ranks[side.steps[index, CODE] + _RAISED[axis]]
             coefficients[product, axis * rows + row, raised] += share * of_values[0, product, row, index]
             coefficients[product, axis * rows + row, index] += of_values[1 + axis, product, row, index]
-        for group in range(len(lanes.degree)):
+        for group in range(len(lanes.filled)):
             columns = lanes.first_column[group + 1] - lanes.first_column[group]
             functions = lanes.functions[lanes.first_column[group] :]
             for operator in range(len(operators)):
@@ -120,7 +120,7 @@ def add_hessian(
                 out[a, i, b, j] += summed(load(between, (3 * i + j) * LANES, LANES)) - dd
 
 
-@compiled
+@borrowing
 def _contract(
     coefficients: Floats,
     product: int,

@@ -16,14 +16,14 @@ import numpy as np
 from .._gaussians.hermite import DEGREES, X, Y, Z, count_up_to, ranks, recursion_steps
 from .._gaussians.shells import Basis
 from .._support.arrays import Floats, Ints, scratch
-from .._support.jit import compiled, inlined
+from .._support.jit import borrowing, compiled
 from .._support.simd import add_product, add_scaled, load, store, summed, zeros
 from . import boys
 from .boys import ARGUMENT, fill_boys
 from .lanes import LANES, VALUES, Lanes, in_lanes, scaled, times
 from .pairs import ShellPairs, expansion, primitive_pairs
 
-# Places in the work array. The first five hold a group's values.
+# Places in the work array. The first five hold a layer's values.
 _X, _Y, _Z, _INVERSE, _WEIGHT, _RATIO, _BASE = range(boys.WORK, boys.WORK + 7 * LANES, LANES)
 # The columns of a step of the recursion to the Hermite index t: its code, the axis, the ranks of t − 1 and t − 2 on
 # that axis, and the number t − 1.
@@ -40,10 +40,10 @@ class FittingSide(NamedTuple):
     most_hermite: int  # The highest degree of the fitting basis.
 
     @classmethod
-    def of(cls, basis: Basis) -> "FittingSide":
+    def of(cls, basis: Basis, most_columns: float = math.inf) -> "FittingSide":
         steps = recursion_steps().copy()
         steps[:, [_ONE_BELOW, _TWO_BELOW]] = ranks()[steps[:, [_ONE_BELOW, _TWO_BELOW]]]
-        return cls(in_lanes(basis), boys.taylor_table(), steps, ranks(), basis.highest_l)
+        return cls(in_lanes(basis, most_columns), boys.taylor_table(), steps, ranks(), basis.highest_l)
 
 
 class Derivative(NamedTuple):
@@ -79,7 +79,7 @@ def add_integrals(pairs: ShellPairs, start: int, stop: int, side: FittingSide, o
         coefficients = expansion(shells, first, second, products, side.ranks, 0)[0]
         centres, degree = product_centres(pairs, pair, products), shells.l[first] + shells.l[second]
         rows = coefficients.shape[1]
-        for group in range(len(lanes.degree)):
+        for group in range(len(lanes.filled)):
             columns = lanes.first_column[group + 1] - lanes.first_column[group]
             for operator in range(len(operators)):
                 fill_totals(
@@ -168,7 +168,7 @@ def add_gradient(
         out[lanes.atoms[first_group + group, lane], axis] += by_group[group, axis, lane]
 
 
-@inlined
+@borrowing
 def fill_totals(
     coefficients: Floats,
     centres: Floats,
@@ -188,16 +188,22 @@ def fill_totals(
         store(out, place, zeros(LANES))
     for product in range(products):
         hermite_integrals(centres, product, operator, degree, side, group, work, recurred, hermite)
-        for row in range(rows):
+        for row in range(0, rows, 3):  # Three sums at once keep the processor busy. The last row may be repeated.
+            r0, r1, r2 = row, min(row + 1, rows - 1), min(row + 2, rows - 1)
             for column in range(0, columns, LANES):
-                total = load(out, row * columns + column, LANES)
+                a, b = load(out, r0 * columns + column, LANES), load(out, r1 * columns + column, LANES)
+                c = load(out, r2 * columns + column, LANES)
                 for index in range(indices):
-                    value = load(hermite, index * columns + column, LANES)
-                    total = add_scaled(total, coefficients[product, np.uint64(row), np.uint64(index)], value)
-                store(out, row * columns + column, total)
+                    value, at = load(hermite, index * columns + column, LANES), np.uint64(index)
+                    a = add_scaled(a, coefficients[np.uint64(product), np.uint64(r0), at], value)
+                    b = add_scaled(b, coefficients[np.uint64(product), np.uint64(r1), at], value)
+                    c = add_scaled(c, coefficients[np.uint64(product), np.uint64(r2), at], value)
+                store(out, r0 * columns + column, a)
+                store(out, r1 * columns + column, b)
+                store(out, r2 * columns + column, c)
 
 
-@inlined
+@borrowing
 def fill_densities(
     pairs: ShellPairs,
     pair: int,
@@ -210,7 +216,7 @@ def fill_densities(
     out: Floats,
 ) -> None:
     """The Γ of a pair and a group within a span, into `out`, (row, column), flat."""
-    starts, values = side.lanes.first_column, given.values.ravel()
+    starts, values = side.lanes.first_column, given.values
     columns, offset = starts[group + 1] - starts[group], starts[group] - starts[span[2]]
     # Two different shells stand for their mirror image too.
     multiplicity = 1.0 if pairs.members[pair, 0] == pairs.members[pair, 1] else 2.0
@@ -232,7 +238,7 @@ def buffers(
     for pair in range(start, stop):
         degree = max(degree, order + pairs.shells.l[pairs.members[pair, 0]] + pairs.shells.l[pairs.members[pair, 1]])
         rows = max(rows, pairs.first_row[pair + 1] - pairs.first_row[pair])
-    for group in range(len(side.lanes.degree)):
+    for group in range(len(side.lanes.filled)):
         columns = max(columns, side.lanes.first_column[group + 1] - side.lanes.first_column[group])
     work, recurred = scratch(_BASE + DEGREES * LANES), scratch(count_up_to(degree + side.most_hermite) * LANES)
     return work, recurred, scratch(count_up_to(degree) * columns), scratch(copies * rows * columns)
@@ -250,7 +256,7 @@ def product_centres(pairs: ShellPairs, pair: int, products: Floats) -> Floats:
     return out
 
 
-@compiled
+@borrowing
 def hermite_integrals(
     centres: Floats,
     product: int,
@@ -268,35 +274,45 @@ def hermite_integrals(
     Rⁿ(t) = x Rⁿ⁺¹(t − 1) + (t − 1) Rⁿ⁺¹(t − 2)      on one axis, in place in `recurred`
     (Λ_t|P) = Σ_s factor_s R⁰(t + s)                  over the Hermite terms s of P
     """
-    lanes, steps, top = side.lanes, side.steps, degree + side.lanes.degree[group]
-    for row in range(VALUES):
-        store(work, _X + row * LANES, load(lanes.values, (group * VALUES + row) * LANES, LANES))
+    lanes, steps, indices = side.lanes, side.steps, count_up_to(degree)
+    columns = lanes.first_column[group + 1] - lanes.first_column[group]
     x, y, z, inverse = centres[product, 0], centres[product, 1], centres[product, 2], centres[product, 3] + operator
-    for k in range(LANES):
-        work[_X + k], work[_Y + k], work[_Z + k] = x - work[_X + k], y - work[_Y + k], z - work[_Z + k]
-        alpha = 1.0 / (inverse + work[_INVERSE + k])
-        work[ARGUMENT + k] = alpha * (work[_X + k] ** 2 + work[_Y + k] ** 2 + work[_Z + k] ** 2)
-        work[_WEIGHT + k], work[_RATIO + k] = work[_WEIGHT + k] * math.sqrt(alpha), -2.0 * alpha
-    fill_boys(top, side.boys, work, recurred)
+    for layer in range(lanes.first_layer[group], lanes.first_layer[group + 1]):
+        for row in range(VALUES):
+            store(work, _X + row * LANES, load(lanes.values, (layer * VALUES + row) * LANES, LANES))
+        for k in range(LANES):
+            work[_X + k], work[_Y + k], work[_Z + k] = x - work[_X + k], y - work[_Y + k], z - work[_Z + k]
+            alpha = 1.0 / (inverse + work[_INVERSE + k])
+            work[ARGUMENT + k] = alpha * (work[_X + k] ** 2 + work[_Y + k] ** 2 + work[_Z + k] ** 2)
+            work[_WEIGHT + k], work[_RATIO + k] = work[_WEIGHT + k] * math.sqrt(alpha), -2.0 * alpha
+        _recur(degree + lanes.degree[layer], side.boys, steps, work, recurred)
+        for column in range(0, columns, LANES):
+            polynomial = lanes.first_polynomial[layer] + column // LANES
+            first, last = lanes.first_term[polynomial], lanes.first_term[polynomial + 1]
+            if layer == lanes.first_layer[group]:
+                for index in range(indices):
+                    store(out, index * columns + column, zeros(LANES))
+            for term in range(np.uint64(first), np.uint64(last)):
+                code, factor = lanes.codes[term], lanes.factors[term]
+                for index in range(indices):
+                    value = load(recurred, side.ranks[np.uint64(code + steps[np.uint64(index), CODE])] * LANES, LANES)
+                    place = index * columns + column
+                    store(out, place, add_scaled(load(out, place, LANES), factor, value))
+
+
+@borrowing
+def _recur(top: int, table: Floats, steps: Ints, work: Floats, out: Floats) -> None:
+    """R⁰(t) up to a degree, for the distances, arguments and weights in `work`."""
+    fill_boys(top, table, work, out)
     weight = load(work, _WEIGHT, LANES)
     for n in range(top + 1):
-        store(work, _BASE + n * LANES, times(weight, load(recurred, n * LANES, LANES)))
+        store(work, _BASE + n * LANES, times(weight, load(out, n * LANES, LANES)))
         weight = times(weight, load(work, _RATIO, LANES))
     for n in range(top, -1, -1):
         for step in range(count_up_to(top - n) - 1, 0, -1):
             at = np.uint64(step)
-            value = scaled(float(steps[at, _T_MINUS_ONE]), load(recurred, steps[at, _TWO_BELOW] * LANES, LANES))
-            one_below = load(recurred, steps[at, _ONE_BELOW] * LANES, LANES)
+            value = scaled(float(steps[at, _T_MINUS_ONE]), load(out, steps[at, _TWO_BELOW] * LANES, LANES))
+            one_below = load(out, steps[at, _ONE_BELOW] * LANES, LANES)
             distance = load(work, _X + steps[at, _AXIS] * LANES, LANES)
-            store(recurred, step * LANES, add_product(value, distance, one_below))
-        store(recurred, 0, load(work, _BASE + n * LANES, LANES))
-    width = (lanes.first_column[group + 1] - lanes.first_column[group]) // LANES
-    for function in range(width):
-        polynomial = lanes.first_polynomial[group] + function
-        first, last = lanes.first_term[polynomial], lanes.first_term[polynomial + 1]
-        for index in range(count_up_to(degree)):
-            total, code = zeros(LANES), steps[np.uint64(index), CODE]
-            for term in range(np.uint64(first), np.uint64(last)):
-                place = side.ranks[np.uint64(code + lanes.codes[term])] * LANES
-                total = add_scaled(total, lanes.factors[term], load(recurred, place, LANES))
-            store(out, (index * width + function) * LANES, total)
+            store(out, step * LANES, add_product(value, distance, one_below))
+        store(out, 0, load(work, _BASE + n * LANES, LANES))

@@ -21,8 +21,6 @@ from .._support.arrays import Floats
 
 SHARE_OF_ERROR = 0.03  # A larger one misleads DIIS, and one more iteration costs the host more than all builds.
 _LARGEST_BASIS = 4000  # Beyond it, the commutator costs about as much as a build of the term.
-# What a coarse grid is taken to miss until that has been measured: of the Fock matrix, and of a change in it.
-_MISSED_AT_FIRST, _MISSED_OF_A_CHANGE = 6e-4, 0.01
 
 Build = TypeVar("Build", bound=Any)
 """A data class with an `energy`, and its derivative in the density matrix, `fock`."""
@@ -40,6 +38,11 @@ class _Correction(NamedTuple):
 
 class Estimates(Generic[Build]):
     """One part at the density matrices of one SCF, in their order. The matrices must not be changed afterwards."""
+
+    missed_at_first, missed_of_a_change = 6e-4, 0.01
+    """What a coarse build is taken to miss until that has been measured: of the Fock matrix, and of a change in it."""
+    knows_virtuals = True
+    """Whether estimates are as good between virtual orbitals as elsewhere."""
 
     def __init__(
         self,
@@ -59,6 +62,11 @@ class Estimates(Generic[Build]):
 
     @property
     def is_exact(self) -> bool:
+        return self.is_corrected
+
+    @property
+    def is_corrected(self) -> bool:
+        """Whether the latest value is exact in all that the SCF's energy and error depend on."""
         return self._correction is not None and self.matrix is self._correction.matrix
 
     def estimate(self, matrix: Floats) -> Build:
@@ -84,7 +92,7 @@ class Estimates(Generic[Build]):
 
     def refine(self, tolerance: float, size: Size) -> bool:
         """Replace the estimate by an exact build unless it should be within a tolerance. Say whether that was done."""
-        if self.is_exact:
+        if self.is_corrected:
             return False
         change = self._change(size) if self._correction else 0.0
         if tolerance and self._expected_error(change, size) < tolerance:
@@ -94,6 +102,10 @@ class Estimates(Generic[Build]):
         if change:
             self._gain = max(self._gain, size(new.fock - estimate.fock) / change)
         return True
+
+    def complete(self, size: Size) -> bool:
+        """Make the latest value exact in every element. Say whether it was not."""
+        return self.refine(0.0, size)
 
     def step(self, matrix: Floats, error: Callable[[Floats], float], size: Size) -> Build:
         """Estimate, and refine as far as the SCF's error calls for. This serves an SCF that has only one part.
@@ -138,9 +150,9 @@ class Estimates(Generic[Build]):
 
     def _expected_error(self, change: float, size: Size) -> float:
         if self._correction is None:
-            return _MISSED_AT_FIRST * size(self.latest.fock)
+            return self.missed_at_first * size(self.latest.fock)
         if self._gain:
             return self._gain * change
         if self._coarse:
-            return _MISSED_OF_A_CHANGE * change
+            return self.missed_of_a_change * change
         return size(self.latest.fock) * change / self._norm(self.matrix)

@@ -34,7 +34,10 @@ class Iterations(Protocol):
         """The energy gap between the filled and the empty orbitals."""
 
     def error(self) -> float:
-        """The SCF's own error, or zero if this step must be exact, as its first and its last must."""
+        """The SCF's own error, or zero if this step can bear none, as its first cannot."""
+
+    def may_end(self) -> bool:
+        """Whether this step could be the last."""
 
     def size(self, fock: Floats) -> float:
         """The measure of error(), applied to one part's Fock matrix, or to one for each spin."""
@@ -56,6 +59,11 @@ class Steps:
         self._unchecked: Builds = {}
         self._in_a_row: Counter[Contribution] = Counter()  # The estimates since the last exact build of each.
 
+    @property
+    def know_virtuals(self) -> bool:
+        """If not, the mixture of Fock matrices that DIIS ends on is wrong between virtual orbitals."""
+        return all(estimates.knows_virtuals for estimates in self._estimates.values())
+
     def estimate(self, contributions: Sequence[Contribution], electrons: Electrons) -> Builds:
         """The first half of a step."""
         if self._iterations is None:
@@ -74,13 +82,16 @@ class Steps:
             is_in_doubt = scf.gap(is_guess) < _SAFE_GAP
             if is_guess and not is_in_doubt:
                 break
-            tolerance = 0.0 if is_in_doubt else _tolerance(scf)
-            were_replaced = [estimates.refine(tolerance, scf.size) for estimates in self._estimates.values()]
+            if is_in_doubt or scf.may_end():
+                were_replaced = [estimates.complete(scf.size) for estimates in self._estimates.values()]
+            else:
+                tolerance = _tolerance(scf)
+                were_replaced = [estimates.refine(tolerance, scf.size) for estimates in self._estimates.values()]
             if not any(were_replaced):
                 break
             scf.assemble({part: estimates.latest for part, estimates in self._estimates.items()}, is_guess)
         for part, estimates in self._estimates.items():
-            if not estimates.is_exact:
+            if not estimates.is_corrected:
                 self._in_a_row[part] += 1
             elif (count := self._in_a_row.pop(part, 0)) and scf.amends_diis:
                 # Exact entries must stay as they are: DIIS learns from them what the estimates miss.

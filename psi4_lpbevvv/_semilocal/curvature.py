@@ -149,4 +149,4 @@ def _relative_to(owner: int, atoms: int) -> Floats:
     """From derivatives with the points held still to those with the points on their owner, (direction, direction)."""
     out = np.eye(atoms)
     out[owner] -= 1.0
-    return np.kron(out, np.eye(3))
+    return np.kron(out, np.eye(3))  # type: ignore[return-value]

@@ -83,7 +83,7 @@ class SurfaceIntegrals:
         def of_run(run: Run) -> Floats:
             own, out = of_rows[self._rows(run)], np.zeros(derivative.shape)
             given = Densities(nothing, np.zeros(len(own), dtype=np.int64), own, of_columns)
-            derivative.add(self._pairs, (*run, 0, len(lanes.degree)), self._side, COULOMB, given, out)
+            derivative.add(self._pairs, (*run, 0, len(lanes.filled)), self._side, COULOMB, given, out)
             return out
 
         return sum(self._over_runs(of_run))  # type: ignore[return-value]

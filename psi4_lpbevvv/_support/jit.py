@@ -48,12 +48,17 @@ compilation = _Compilation()
 event.register("numba:compile", compilation)
 
 
-def compiled(function: Function) -> Function:
+def compiled(function: Function, **options: object) -> Function:
     """Compile on first use, release the GIL, and keep the machine code on disk where that is possible."""
-    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher = numba.njit(**_OPTIONS, **options)(function)
     if dispatcher is not function:  # It is under NUMBA_DISABLE_JIT.
         keep_on_disk(dispatcher)
     return cast(Function, dispatcher)
+
+
+def borrowing(function: Function) -> Function:
+    """Compile a short routine that makes no arrays, and so need not count the references to those that it is given."""
+    return compiled(function, _nrt=False)
 
 
 def inlined(function: Function) -> Function:

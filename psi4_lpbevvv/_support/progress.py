@@ -20,7 +20,9 @@ def progress(stage: str) -> Iterator[Callable[[float], object]]:
 
 
 @contextmanager
-def counted_steps(step: str, total: int | None) -> Iterator[Callable[[], object]]:
-    """It gives a function to call after each step."""
-    with tqdm(desc=f"psi4_lpbevvv: {step}", total=total, unit="step", delay=_PATIENCE, disable=None) as bar:
+def counted_steps(step: str, total: int | None, leave: bool = True) -> Iterator[Callable[[], object]]:
+    """It gives a function to call after each step. With `leave`, the last count stays on the terminal."""
+    with tqdm(
+        desc=f"psi4_lpbevvv: {step}", total=total, unit="step", delay=_PATIENCE, disable=None, leave=leave
+    ) as bar:
         yield bar.update

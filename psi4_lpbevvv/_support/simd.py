@@ -3,6 +3,8 @@
 A SIMD vector has a width that is known at compile time, and LLVM splits it into the widest registers that the
 processor has. These functions exist only in compiled code. Their indices are flat and are not checked.
 Each is called with the Numba types of its arguments, and `kind` is the type of a vector.
+
+A width counts doubles. A vector from an array in single precision has as many bytes, and so twice the elements.
 """
 
 from typing import Any
@@ -20,9 +22,11 @@ ACCUMULATOR = 16 if "+avx512f" in _FEATURES else 8
 
 
 class _VectorType(types.Type):
-    def __init__(self, width: int) -> None:
-        self.width, self.llvm_type = width, ir.VectorType(ir.DoubleType(), width)
-        super().__init__(name=f"Vector{width}")
+    def __init__(self, width: int, element: Any = types.float64) -> None:
+        is_single = element == types.float32
+        self.width, self.element = 2 * width if is_single else width, element
+        self.llvm_type = ir.VectorType(ir.FloatType() if is_single else ir.DoubleType(), self.width)
+        super().__init__(name=f"Vector{self.width}{'f' if is_single else ''}")
 
 
 @register_model(_VectorType)
@@ -39,6 +43,11 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: _
 def _picked(builder: Any, vector: Any, places: Any) -> Any:
     places = list(places)
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(places)), places))
+
+
+def _joined(builder: Any, first: Any, second: Any) -> Any:
+    places = list(range(2 * first.type.count))
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(places)), places))
 
 
 def _multiply_add(builder: Any, total: Any, first: Any, second: Any) -> Any:
@@ -60,8 +69,15 @@ def zeros(_typing_context: Any, width: Any) -> Any:
 
 
 @intrinsic(prefer_literal=True)
+def zeros_for(_typing_context: Any, array: Any, width: Any) -> Any:
+    """Zeros in the precision of an array."""
+    kind = _VectorType(width.literal_value, array.dtype)
+    return kind(array, width), lambda *_: cgutils.get_null_value(kind.llvm_type)
+
+
+@intrinsic(prefer_literal=True)
 def load(_typing_context: Any, array: Any, _index: Any, width: Any) -> Any:
-    kind = _VectorType(width.literal_value)
+    kind = _VectorType(width.literal_value, array.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments, kind), align=8, typ=kind.llvm_type)
@@ -100,7 +116,7 @@ def add_scaled(_typing_context: Any, kind: Any, _factor: Any, _value: Any) -> An
         first = builder.insert_element(cgutils.get_null_value(kind.llvm_type), arguments[1], ir.IntType(32)(0))
         return _multiply_add(builder, arguments[0], _picked(builder, first, [0] * kind.width), arguments[2])
 
-    return kind(kind, types.float64, kind), generate
+    return kind(kind, kind.element, kind), generate
 
 
 @intrinsic
@@ -117,6 +133,33 @@ def summed(_typing_context: Any, kind: Any) -> Any:
         return builder.extract_element(_folded(builder, arguments[0], 1), ir.IntType(32)(0))
 
     return types.float64(kind), generate
+
+
+@intrinsic
+def polynomials(_typing_context: Any, table: Any, kind: Any, _x: Any) -> Any:
+    """Σ_k table[start + k] xᵏ for k < SHORT_VECTOR, with each element's own start and x.
+
+    Estrin's scheme halves the terms at each stage, so that the rows of two elements merge into one vector.
+    """
+    row = _VectorType(SHORT_VECTOR)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        starts, power = builder.fptosi(arguments[1], ir.VectorType(ir.IntType(32), kind.width)), arguments[2]
+        places = (builder.extract_element(starts, ir.IntType(32)(lane)) for lane in range(kind.width))
+        addresses = (_address(context, builder, signature, (arguments[0], place), row) for place in places)
+        vectors = [builder.load(address, align=8, typ=row.llvm_type) for address in addresses]
+        while (terms := len(vectors) * SHORT_VECTOR // kind.width) > 1:
+            merged = []
+            for both in (_joined(builder, *pair) for pair in zip(vectors[::2], vectors[1::2], strict=True)):
+                even, odd = (_picked(builder, both, range(first, 2 * SHORT_VECTOR, 2)) for first in (0, 1))
+                owners = ((len(merged) * SHORT_VECTOR + place) // (terms // 2) for place in range(SHORT_VECTOR))
+                merged.append(_multiply_add(builder, even, _picked(builder, power, owners), odd))
+            vectors, power = merged, builder.fmul(power, power)
+        while len(vectors) > 1:
+            vectors = [_joined(builder, *pair) for pair in zip(vectors[::2], vectors[1::2], strict=True)]
+        return vectors[0]
+
+    return kind(table, kind, kind), generate
 
 
 @intrinsic

@@ -18,12 +18,13 @@ from ..._nonlocal.two_centre import overlap
 from ..._scf.part import Contribution, Electrons, Part
 from ..._scf.steps import Builds, Steps, exact_builds
 from ..._support.memory import return_freed_memory
+from ..._support.progress import counted_steps
 from ..settings import options, refusals
 from ..system import overrides, seams
 from ..system.matrices import density_matrices, for_both_spins, for_each_spin, occupied_orbitals, spins
 from . import diis, guess, report, states, warm_start
 from .host_potential import Added, HostPotential, KnownValues, WholePotential
-from .iterations import Psi4Iterations, allows_cheap_steps
+from .iterations import Psi4Iterations, allows_cheap_steps, renew_virtuals
 from .job import Assembly
 from .origin import Origin
 from .step import ENERGY_NAMES, Step, copies, is_result_of, total_fock
@@ -54,6 +55,7 @@ class ScfHook:
         self.name, self.origin, self.switch = self.job.method.name, origin, Switch(wavefunction, assembly, origin)
         self._step, self._steps = Step(), Steps()
         self._watchers: dict[Contribution, Callable[[Any], None]] = {}
+        self._count_step: Callable[[], object] | None = None
         self._threshold: float = core.get_option("SCF", "D_CONVERGENCE")  # Infinite for an SCF that has failed.
         potential = wavefunction.V_potential()
         self.job.host = self._host = HostPotential(potential, origin.in_force) if potential else None
@@ -121,10 +123,14 @@ class ScfHook:
         self._step.fock_and_density.clear()
         self.is_finished = False
         if allows_cheap_steps(self._threshold):
-            self._steps = Steps(Psi4Iterations(self.wavefunction, self._threshold, self._assemble_again))
+            thresholds = self._threshold, core.get_option("SCF", "E_CONVERGENCE") if e_conv is None else e_conv
+            self._steps = Steps(Psi4Iterations(self.wavefunction, thresholds, self._assemble_again))
         try:
-            with self.switch.within_scf(), overrides.overridden(_IN_ITS_STATE if self.is_warm else {}):
+            state = overrides.overridden(_IN_ITS_STATE if self.is_warm else {})
+            with self.switch.within_scf(), state, counted_steps("SCF", None, leave=False) as self._count_step:
                 self._original("iterations", e_conv=e_conv, d_conv=d_conv)
+            if not self._steps.know_virtuals:
+                renew_virtuals(self.wavefunction, [fock for fock, _ in self._step.fock_and_density])
         except SCFConvergenceError:
             diis.discard(self.wavefunction)
             self._threshold = math.inf
@@ -134,7 +140,7 @@ class ScfHook:
             diis.discard(self.wavefunction)
             raise
         finally:
-            self._steps, self._watchers = Steps(), {}
+            self._steps, self._watchers, self._count_step = Steps(), {}, None
         self._require_our_result()
 
     def _form_g(self) -> None:
@@ -156,6 +162,8 @@ class ScfHook:
         with options.as_validation_error():
             for part in self._watchers.keys() & self._step.builds.keys():
                 self._watchers[part](self._step.builds[part])
+        if self._count_step:
+            self._count_step()
         if is_guess:
             guess.align_degenerate_orbitals(wavefunction)
         elif self.is_warm and wavefunction.iteration_ == 0:

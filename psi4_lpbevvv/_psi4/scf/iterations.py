@@ -11,6 +11,8 @@ from ..._support.arrays import Floats
 from ..system.matrices import for_both_spins, for_each_spin, in_symmetry_blocks
 from . import diis
 
+_MARGIN = 2.0  # For the rounding of an energy's change.
+
 
 def allows_cheap_steps(threshold: float) -> bool:
     """The result of a loose, unfinished or damped SCF depends on its path, as does the state that MOM or FRAC picks."""
@@ -19,10 +21,13 @@ def allows_cheap_steps(threshold: float) -> bool:
 
 
 class Psi4Iterations:
-    """The `Iterations` of one call of Psi4's. `threshold` is the error at which they stop."""
+    """The `Iterations` of one call of Psi4's. They stop at two thresholds: of the error, and of the energy's change."""
 
-    def __init__(self, wavefunction: Any, threshold: float, assemble: Callable[[Builds, bool], None]) -> None:
-        self._psi4, self.threshold, self._assemble = wavefunction, threshold, assemble
+    def __init__(
+        self, wavefunction: Any, thresholds: tuple[float, float], assemble: Callable[[Builds, bool], None]
+    ) -> None:
+        self._psi4, (self.threshold, self._energy_threshold), self._assemble = wavefunction, thresholds, assemble
+        self._first_energy = len(wavefunction.iteration_energies)
         self.diis_entries, self.amends_diis = core.get_option("SCF", "DIIS_MAX_VECS"), diis.can_amend()
 
     def assemble(self, builds: Builds, is_guess: bool) -> None:
@@ -48,12 +53,24 @@ class Psi4Iterations:
         return float(min(gaps))
 
     def error(self) -> float:
-        error = float(self._psi4.compute_orbital_gradient(False, 1))
-        if error < self.threshold and "COSX" in core.get_global_option("SCF_TYPE"):
+        """Orbitals that were read may be converged already, and the error of a first estimate would spoil them."""
+        return float(self._psi4.compute_orbital_gradient(False, 1)) if self._psi4.iteration_ > 0 else 0.0
+
+    def may_end(self) -> bool:
+        wavefunction = self._psi4
+        if wavefunction.iteration_ >= core.get_option("SCF", "MAXITER"):
+            return True
+        if wavefunction.compute_orbital_gradient(False, 1) >= self.threshold:
+            return False
+        if "COSX" in core.get_global_option("SCF_TYPE"):
             self.threshold = np.inf  # After its first convergence, COSX takes a fixed number of steps on a finer grid.
-        # Orbitals that were read may be converged already, and the error of a first estimate would spoil them.
-        is_inner_step = 0 < self._psi4.iteration_ < core.get_option("SCF", "MAXITER")
-        return error if is_inner_step and error >= self.threshold else 0.0
+            return True
+        if any(core.get_option("SCF", name) for name in ("PCM", "DDX", "PE")) or hasattr(
+            wavefunction.molecule(), "EFP"
+        ):
+            return True  # compute_E() lacks their energies.
+        earlier = wavefunction.iteration_energies[self._first_energy :] or [0.0]
+        return bool(abs(wavefunction.compute_E() - earlier[-1]) < _MARGIN * self._energy_threshold)
 
     def size(self, fock: Floats) -> float:
         wavefunction, sizes = self._psi4, []
@@ -72,6 +89,20 @@ class Psi4Iterations:
     @property
     def _filled(self) -> list[tuple[int, ...]]:
         return [self._psi4.nalphapi().to_tuple(), self._psi4.nbetapi().to_tuple()]
+
+
+def renew_virtuals(wavefunction: Any, fock_matrices: list[Any]) -> None:
+    """Make the virtual orbitals, their energies and their block of F those of a Fock matrix for each spin."""
+    filled = wavefunction.nalphapi().to_tuple(), wavefunction.nbetapi().to_tuple()
+    of_spins = (for_each_spin(wavefunction, name) for name in ("F", "C", "epsilon_"))
+    for counts, *matrices in zip(filled, fock_matrices, *of_spins, strict=False):
+        blocks = (matrix.nph for matrix in (wavefunction.S(), *matrices))
+        for count, overlap, new, old, orbitals, energies in zip(counts, *blocks, strict=True):
+            if orbitals.size and (virtual := orbitals[:, count:]).size:
+                among, duals = virtual.T @ new @ virtual, overlap @ virtual
+                old[:] += duals @ (among - virtual.T @ old @ virtual) @ duals.T
+                energies[count:], rotation = np.linalg.eigh(among)
+                virtual[:] = virtual @ rotation
 
 
 def _levels(fock: Floats, overlap: Floats) -> Floats:

@@ -15,11 +15,13 @@ from psi4 import core
 
 from ..._exchange.fitted import Exchange
 from ..._gaussians.shells import HIGHEST_L
+from ..._scf.fitted_source import SOURCES
 from ..._scf.part import Electrons
-from ..._scf.source import SOURCES, Integrals, Source
+from ..._scf.source import Integrals, Source
 from ..._support.memory import MIB
 from ..settings import options
 from ..system import bases, seams
+from .iterations import allows_cheap_steps
 from .job import Assembly
 from .origin import Origin
 from .psi4_source import Psi4Source
@@ -109,15 +111,13 @@ class Switch:
         functional = wavefunction.functional()
         full_range = functional.x_alpha() if functional.is_x_hybrid() else 0.0
         long_range = functional.x_beta() if functional.is_x_lrc() else 0.0
-        # The SAD guess fills the atoms' open shells, which have about three more orbitals for two atoms.
-        in_guess = wavefunction.nalpha() + 3 * wavefunction.molecule().natom() // 2
         return Integrals(
             basis=self._job.basis,
             fitting_basis=bases.converted(wavefunction.get_basisset("DF_BASIS_SCF")),
             exchange=Exchange(full_range, long_range, functional.x_omega()),
             condition=core.get_option("SCF", "DF_FITTING_CONDITION"),
-            most_orbitals=min(in_guess, self._job.basis.size),
-            scratch_folder=core.IOManager.shared_object().get_default_path(),
+            most_orbitals=max(wavefunction.nalpha(), wavefunction.nbeta()),
+            takes_cheap_steps=allows_cheap_steps(core.get_option("SCF", "D_CONVERGENCE")),
             threads=core.get_num_threads,
             stopwatch=self._job.stopwatch,
         )

@@ -1,13 +1,13 @@
 """Fitted J and K, and their gradient, against NumPy's contractions of integrals in closed form over s functions."""
 
-import errno
-import os
-
 import numpy as np
 import pytest
 from scipy.special import hyp1f1
 
-from psi4_lpbevvv._exchange.fitted import Exchange, FittedIntegrals, TensorLayout
+from psi4_lpbevvv._exchange import stored
+from psi4_lpbevvv._exchange.direct import DirectIntegrals, Room
+from psi4_lpbevvv._exchange.fitted import Exchange, TensorLayout
+from psi4_lpbevvv._exchange.gradient import bytes_needed as two_electron_bytes
 from psi4_lpbevvv._exchange.gradient import gradient
 from psi4_lpbevvv._gaussians.shells import Basis, Shell
 from psi4_lpbevvv._support.threads import ThreadPool
@@ -26,14 +26,20 @@ each_exchange = pytest.mark.parametrize("exchange", EXCHANGES.values(), ids=EXCH
 each_condition = pytest.mark.parametrize("condition", [1e-12, 1e-4], ids=["whole metric", "dropped eigenvalues"])
 
 
-def ours(exchange, condition=1e-12, held=None, folder="."):
+each_way = pytest.mark.parametrize("way", ["stored", "kept", "partly kept", "leanest"])
+
+
+def ours(exchange, condition=1e-12, way="stored"):
     def basis(exponents):
         return Basis(CENTRES, [[Shell(0, (float(a),), (float(a),)) for a in exponents]] * len(CENTRES))
 
     layout = TensorLayout(basis(ORBITAL), basis(FITTING), exchange, 1e-16, 7)
-    assert layout.fits_into(2**30, 2)
-    layout.held = layout.held if held is None else held
-    return FittedIntegrals(layout, condition, str(folder), ThreadPool(2))
+    if way == "stored" and exchange.exists:
+        return stored.StoredIntegrals(layout, condition, ThreadPool(2))
+    room = Room.within(layout, 0 if way == "leanest" else 2**30, 2)
+    if way == "partly kept":
+        room = room._replace(columns=16, halves=6, kept_blocks=2)
+    return DirectIntegrals(layout, room, condition, ThreadPool(2))
 
 
 def repulsion(p, at_p, q, at_q, omega=np.inf):
@@ -43,7 +49,7 @@ def repulsion(p, at_p, q, at_q, omega=np.inf):
     return 2.0 * np.pi**2.5 / (p * q) ** 1.5 * np.sqrt(reduced) * hyp1f1(0.5, 1.5, -reduced * squared)
 
 
-def four_centre(exchange, condition, centres=CENTRES):
+def four_centre(exchange, condition, centres=CENTRES, is_robust=False):
     """The fitted (μν|λσ) of Coulomb, and those of the functional's exchange. Each function is a exp(−ar²)."""
     a, q = (np.tile(exponents, len(centres)) for exponents in (ORBITAL, FITTING))
     at_a, at_q = (np.repeat(centres, len(exponents), axis=0) for exponents in (ORBITAL, FITTING))
@@ -56,6 +62,9 @@ def four_centre(exchange, condition, centres=CENTRES):
     assert kept.all() == (condition < 1e-6)
     root = vectors[:, kept] / np.sqrt(values[kept])
     fitted, mixed = full @ root, (exchange.alpha * full + exchange.beta * long) @ root
+    if is_robust:  # The fitted densities themselves repel through erf(ωr)/r.
+        long_range = root.T @ (np.outer(q, q) * repulsion(q, at_q, q, at_q, exchange.omega or np.inf)) @ root
+        mixed = exchange.alpha * fitted + exchange.beta * fitted @ long_range
     one_sided = np.tensordot(fitted, mixed, (2, 2))
     return np.tensordot(fitted, fitted, (2, 2)), 0.5 * (one_sided + one_sided.transpose(2, 3, 0, 1))
 
@@ -66,11 +75,11 @@ def expected_matrices(integrals, densities):
 
 @each_exchange
 @each_condition
-@pytest.mark.parametrize("held", [None, 1, 0], ids=["in memory", "partly on disk", "on disk"])
-def test_coulomb_and_exchange(exchange, condition, held, tmp_path):
+@each_way
+def test_coulomb_and_exchange(exchange, condition, way):
     left, *rights = 0.2 * np.random.default_rng(1).normal(size=(4, SIZE, 7))
     fitted, integrals, rights = (
-        ours(exchange, condition, held, tmp_path),
+        ours(exchange, condition, way),
         four_centre(exchange, condition),
         np.array(rights),
     )
@@ -92,7 +101,8 @@ def test_response_has_each_spin_of_each_trial():
 @each_exchange
 @each_condition
 @pytest.mark.parametrize("counts", [(3,), (3, 2), (1, 0)], ids=["closed shell", "open shell", "one electron"])
-def test_gradient_is_the_slope_of_numpys_energy(exchange, condition, counts, tmp_path):
+@pytest.mark.parametrize(("way", "memory"), [("stored", np.inf), ("partly kept", np.inf), ("leanest", 0)])
+def test_gradient_is_the_slope_of_numpys_energy(exchange, condition, counts, way, memory):
     random, occupation = np.random.default_rng(3), 2.0 / len(counts)
     orbitals, direction = [0.2 * random.normal(size=(SIZE, count)) for count in counts], random.normal(size=(6, 3))
     densities = np.array([own @ own.T for own in orbitals])
@@ -101,21 +111,33 @@ def test_gradient_is_the_slope_of_numpys_energy(exchange, condition, counts, tmp
         j, k = expected_matrices(four_centre(exchange, condition, CENTRES + length * direction), densities)
         return 0.5 * occupation * np.vdot(densities, occupation * j.sum(axis=0) - k)
 
-    found = gradient(ours(exchange, condition, 1, tmp_path), orbitals)
+    found = gradient(ours(exchange, condition, way), orbitals, memory)
     assert np.vdot(found, direction) == pytest.approx((energy(1e-5) - energy(-1e-5)) / 2e-5, rel=1e-6, abs=1e-7)
     assert np.abs(found.sum(axis=0)).max() < 1e-10
 
 
-def test_a_missing_scratch_folder_is_named_with_the_way_out(tmp_path):
-    ours(EXCHANGES["global"], folder=tmp_path / "gone")  # It is not needed while all is in memory.
-    with pytest.raises(OSError, match=r"scratch folder .*gone: No such file.*PSI_SCRATCH.*more memory"):
-        ours(EXCHANGES["global"], held=1, folder=tmp_path / "gone")
+@pytest.mark.parametrize("name", ["global", "long-range", "both"])
+@each_condition
+@pytest.mark.parametrize("way", ["kept", "leanest"])
+def test_cheaper_forms_of_exchange(name, condition, way):
+    exchange, orbitals = EXCHANGES[name], 0.2 * np.random.default_rng(4).normal(size=(SIZE, 5))
+    direct, density = ours(exchange, condition, way), (orbitals @ orbitals.T)[None]
+    exact, robust = (
+        expected_matrices(four_centre(exchange, condition, is_robust=kind), density)[1][0] for kind in (0, 1)
+    )
+    np.testing.assert_allclose(direct.exchange_on_occupied(orbitals, False), exact @ orbitals, rtol=0, atol=1e-10)
+    tolerance = 5e-6 * np.abs(robust).max()
+    np.testing.assert_allclose(direct.exchange_on_occupied(orbitals, True), robust @ orbitals, rtol=0, atol=tolerance)
+    np.testing.assert_allclose(direct.exchange(orbitals, is_rough=True), robust, rtol=0, atol=tolerance)
 
 
-def test_a_full_scratch_folder_is_named_with_the_way_out(tmp_path, monkeypatch):
-    def full(*_):
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+def test_least_memory_grows_as_the_square_of_the_size():
+    def least(atoms):
+        centres = 2.0 * np.indices((atoms // 4, 2, 2)).reshape(3, -1).T.copy()
+        shells = [[Shell.primitive(l, exponent) for l in (0, 1) for exponent in (0.01, 1.0)]] * atoms
+        layout = TensorLayout(
+            Basis(centres, shells), Basis(centres, [3 * own for own in shells]), EXCHANGES["both"], 0.0, 3 * atoms
+        )
+        return np.array([Room.within(layout, 0, 2).bytes_needed, two_electron_bytes(layout, [3 * atoms], 2)])
 
-    monkeypatch.setattr(os, "pwrite", full)
-    with pytest.raises(OSError, match=r"1 MiB of three-centre.*No space left.*PSI_SCRATCH.*more memory"):
-        ours(EXCHANGES["global"], held=1, folder=tmp_path)
+    assert (least(128) / least(64) < 4.1).all()

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy.special import erf, hyp1f1
 
 from psi4_lpbevvv._exchange import boys
-from psi4_lpbevvv._exchange.fitted import Exchange, FittedIntegrals, TensorLayout
+from psi4_lpbevvv._exchange.direct import DirectIntegrals, Room
+from psi4_lpbevvv._exchange.fitted import Exchange, TensorLayout
 from psi4_lpbevvv._exchange.gradient import gradient
 from psi4_lpbevvv._exchange.lanes import LANES
 from psi4_lpbevvv._exchange.pairs import overlapping_pairs
@@ -67,8 +68,7 @@ def test_gradient_is_the_derivative_even_if_eigenvalues_are_dropped(seed, shares
     def integrals(length):
         bases = (Basis(centres + length * direction, atoms, pure) for atoms in (orbital, fitting))
         layout = TensorLayout(*bases, Exchange(*shares), 1e-14, max(counts))
-        assert layout.fits_into(2**30, 2)
-        return FittedIntegrals(layout, condition, ".", ThreadPool(2))
+        return DirectIntegrals(layout, Room.within(layout, seed % 2 * 2**30, 2), condition, ThreadPool(2))
 
     def energy(length):
         fitted, occupation = integrals(length), 2.0 / len(counts)

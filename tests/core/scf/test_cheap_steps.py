@@ -88,6 +88,9 @@ class Scf:
     def error(self):
         return self.present_error
 
+    def may_end(self):
+        return self.present_error < self.threshold
+
     def size(self, fock):
         return np.abs(fock).max()
 

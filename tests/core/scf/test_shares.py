@@ -15,9 +15,10 @@ from psi4_lpbevvv._gaussians.shells import Basis, Shell
 from psi4_lpbevvv._grid.atomic import radial_rule
 from psi4_lpbevvv._grid.molecular import AtomicGrid, Frame, Layout
 from psi4_lpbevvv._grid.quadrature import Accuracy
+from psi4_lpbevvv._scf.fitted_source import FittedSource
 from psi4_lpbevvv._scf.part import Electrons, in_all_directions, of_total_density
 from psi4_lpbevvv._scf.shares import AnalyticShare, DisplacedShare, Path
-from psi4_lpbevvv._scf.source import FittedSource, Integrals
+from psi4_lpbevvv._scf.source import Integrals
 from psi4_lpbevvv._semilocal.curvature import curvature
 from psi4_lpbevvv._semilocal.functional import META_GGA, SemilocalFunctional
 from psi4_lpbevvv._semilocal.integral import SemilocalIntegral
@@ -54,7 +55,7 @@ def require_slope(found, displaced, centres, path, tolerance):
 
 def source(centres, exchange):
     bases = Basis(centres, ATOMS), Basis(centres, [FITTING] * 3)
-    out = FittedSource(Integrals(*bases, exchange, 1e-12, 3, "", lambda: 2, Stopwatch()))
+    out = FittedSource(Integrals(*bases, exchange, 1e-12, 3, False, lambda: 2, Stopwatch()))
     out.keep_within(2**30)
     return out
 

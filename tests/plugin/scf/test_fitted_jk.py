@@ -11,7 +11,7 @@ from psi4_lpbevvv._exchange.three_centre import FittingSide, add_integrals
 from psi4_lpbevvv._psi4.scf.hook import ScfHook
 from psi4_lpbevvv._psi4.scf.switch import Switch
 from psi4_lpbevvv._psi4.system import bases
-from psi4_lpbevvv._scf.source import WEAKEST_PAIR
+from psi4_lpbevvv._scf.fitted_source import WEAKEST_PAIR
 from psi4_lpbevvv._support.memory import MIB
 
 FITTED = {"scf_type": "df", "basis": "def2-svp", "dft_vv10_radial_points": 20, "dft_vv10_spherical_points": 50}

@@ -10,9 +10,10 @@ import psi4
 import pytest
 
 from psi4_jobs import AMIDOGEN, WATER, output, prepare
+from psi4_lpbevvv._scf.fitted_source import SOURCES
 from psi4_lpbevvv._scf.part import Build, Part, Response
 from psi4_lpbevvv._scf.parts import PARTS
-from psi4_lpbevvv._scf.source import SOURCES, Source
+from psi4_lpbevvv._scf.source import Source
 
 STIFFNESS, METHOD = 0.05, "lpbevvv"
 TILTED = WATER + "\nsymmetry c1"

@@ -1,0 +1,301 @@
+"""Coulomb and exchange without the fitted tensors. The symbols are those of fitted.py.
+
+The metric acts only after the half-transformation, on T_C and R_C, which are far smaller than T and R. Those *halves*
+are made for as many orbitals at a time as the memory holds, as (tensor, block, function, orbital, column).
+
+An SCF needs only K C for its energy and its error. Then the metric acts between occupied orbitals alone, as in the
+occ-RI-K of Manzer, Horn, Mardirossian and Head-Gordon, J. Chem. Phys. 143, 024113 (2015):
+
+    (K C)_μi = ½ Σ_j [T_μj M⁻¹ R_ji + R_μj M⁻¹ T_ji]
+
+A *robust* fit needs no W. It takes the fitted densities on both sides, with M_lr for M under erf(ωr)/r:
+
+    K ≈ T_C L Lᵀ T_Cᵀ        L Lᵀ = M⁻¹ (αM + βM_lr) M⁻¹
+
+That is not Psi4's number, but follows its changes closely. Without range separation it is exact.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import cholesky
+
+from .._support.arrays import Floats, aligned
+from .._support.progress import progress
+from .._support.threads import ThreadPool, serial_blas
+from .batches import Batches, expansion_bytes
+from .fitted import DOUBLE, FittedIntegrals, OrbitalPairs, TensorLayout
+from .half_transform import Tiles, half_transform
+from .lanes import LANES
+from .product import WIDTH, RightFactor, SumOfProducts, from_panels, mirrored, panel_count
+
+_ROWS_PER_TASK = 240
+_FUNCTIONS_PER_TASK = 128
+_LEAST_COLUMNS, _USUAL_COLUMNS, _OF_BATCH = 48, 192, 0.4  # Of a batch, and its largest share of the free memory.
+_METRICS = 3  # Arrays of the size of M: L, and two factors in panels.
+_MATRICES_PER_THREAD, _MATRICES = 2, 12  # For one thread's K, and for the builds and estimates of an SCF.
+_LEAST_WEIGHT = 1e-6  # It keeps αM + βM_lr positive. So does a multiple of the rounding errors, which M⁻¹ enlarges.
+
+
+class Room(NamedTuple):
+    """How the memory is shared out."""
+
+    columns: int  # Of a batch.
+    halves: int  # How many orbitals of one tensor are half-transformed at a time.
+    kept_blocks: int  # Of T and W.
+    bytes_of_halves: int
+    bytes_of_blocks: int
+    bytes_needed: int
+
+    def kept_share(self, layout: TensorLayout) -> float:
+        return min(1.0, self.kept_blocks * WIDTH / (layout.tensors * layout.fitting.size))
+
+    def for_one_pass(self) -> "Room":
+        """For projections() alone, which need no halves."""
+        return Room(self.columns, 0, 0, 0, 0, self.bytes_needed - self.bytes_of_halves - self.bytes_of_blocks)
+
+    @classmethod
+    def within(cls, layout: TensorLayout, memory: float, threads: int) -> "Room":
+        """The fastest way within some bytes, or else the leanest."""
+        size, fitting, tensors = layout.basis.size, layout.fitting.size, layout.tensors
+        fixed = (
+            layout.bytes_kept + expansion_bytes(layout.pairs) + DOUBLE * (_METRICS * fitting**2 + _MATRICES * size**2)
+        )
+        fixed += DOUBLE * threads * (_MATRICES_PER_THREAD * size**2 + 3 * _ROWS_PER_TASK * fitting)
+        of_block, widest = DOUBLE * layout.pairs.rows * WIDTH, LANES * layout.fitting.width(layout.fitting.highest_l)
+        affordable = WIDTH * (_OF_BATCH * max(memory - fixed, 0.0) // of_block)
+        columns = int(max(_LEAST_COLUMNS, min(max(widest, _USUAL_COLUMNS), affordable)))
+        fixed += of_block * panel_count(columns)
+        blocks = panel_count(fitting) + layout.fitting.highest_l + (0 if columns >= widest else fitting // columns)
+        # Beside each half, the threads hold blocks of it, and the halves between the orbitals are fitted.
+        of_half = DOUBLE * WIDTH * (blocks * (size + 2 * layout.orbitals) + 2 * threads * size)
+        halves = int(max(tensors, min(tensors * layout.orbitals, (memory - fixed) // of_half)))
+        kept = int(max(0, min(tensors * blocks, (memory - fixed - halves * of_half) // of_block)))
+        needed = max(fixed + halves * of_half + kept * of_block, layout.bytes_for_metric)
+        return cls(columns, halves, kept, halves * of_half, kept * of_block, needed)
+
+
+class DirectIntegrals(FittedIntegrals):
+    def __init__(self, layout: TensorLayout, room: Room, condition: float, pool: ThreadPool) -> None:
+        self.batches, self._most_halves = Batches(layout, room.columns, room.kept_blocks), room.halves
+        self._is_function, self.bytes_in_use = self.batches.functions >= 0, room.bytes_needed - room.bytes_of_halves
+        self._order, self._room = self.batches.functions[self._is_function], np.empty(0)
+        super().__init__(layout, self.batches.side, self._order, condition, pool)
+
+    def of_spins(self, orbitals: Sequence[Floats]) -> tuple[Floats, Floats]:
+        coulomb = self.coulomb(2.0 * np.mean([own @ own.T for own in orbitals], axis=0, keepdims=True))
+        if not self.has_exchange:
+            return coulomb, np.zeros((len(orbitals), *coulomb.shape[1:]))
+        return coulomb, np.array([self.exchange(own) for own in orbitals])
+
+    def of_orbitals(self, left: Floats, rights: Floats | None = None) -> tuple[Floats, Floats]:
+        coulomb = self.coulomb(left @ (left[None] if rights is None else rights).swapaxes(1, 2))
+        if not self.has_exchange:
+            return coulomb, np.zeros(coulomb.shape)
+        return coulomb, self.exchange(left)[None] if rights is None else self._of_two_sets(left, rights)
+
+    @serial_blas()
+    def coulomb(self, densities: Floats) -> Floats:
+        """J = T F Fᵀ (Tᵀ D), (member, function, function)."""
+        charges, factor = self._by_function(self.batches.traces(self._packed(densities), self.pool)), self.metric.factor
+        out = np.zeros((len(densities), len(self.first)))
+        self.batches.add_products(0, self.by_column((charges @ factor) @ factor.T), out, self.pool)
+        return self._unpacked(out)
+
+    @serial_blas()
+    def exchange(self, orbitals: Floats, is_rough: bool = False) -> Floats:
+        """K for the density C Cᵀ. A rough one has the robust fit, and products in single precision."""
+        tensors, precision = (1, np.float32) if is_rough else (self.layout.tensors, np.float64)
+        factor, product = self._right_factor(is_rough, precision), np.zeros(2 * [len(orbitals)])
+
+        def contract(halves: Floats, blocks: Sequence[int]) -> Floats:
+            products = SumOfProducts(1, halves.shape[2:], precision)  # type: ignore[arg-type]
+            for block in blocks:
+                products.take_right(halves[0, block])
+                products.add(halves[-1, block], lower_triangle=tensors == 1)
+            return products.matrices()[0]  # type: ignore[no-any-return]
+
+        for _, halves in self.halves(orbitals, tensors):
+            fitted = self._multiplied(halves, [factor])
+            product += self._over_blocks(partial(contract, fitted.reshape(*fitted.shape[:3], -1)), fitted.shape[1])
+        return self._share(tensors) * (mirrored(product) if tensors == 1 else product + product.T)
+
+    @serial_blas()
+    def exchange_on_occupied(self, orbitals: Floats, is_robust: bool) -> Floats:
+        """K C for the density C Cᵀ."""
+        tensors, out = 1 if is_robust else self.layout.tensors, np.zeros(orbitals.shape)
+        factors, count = self._both_factors(is_robust), orbitals.shape[1]
+
+        def contract(halves: Floats, fits: Floats, blocks: Sequence[int]) -> Floats:
+            total = np.zeros(orbitals.shape)
+            for block in blocks:
+                for half, partner in zip(halves[:, block], fits[::-1, block], strict=True):
+                    total += half.reshape(len(total), -1) @ partner.reshape(count, -1).T
+            return total
+
+        for _, halves in self.halves(orbitals, tensors):
+            between = np.empty((tensors, self.batches.count, count, halves[0, 0, 0].size))  # T_ij and R_ij
+            self.pool.map(partial(_transform, orbitals, halves, between), np.ndindex(between.shape[:2]))
+            fits = self._multiplied(between.reshape(*between.shape[:3], -1, WIDTH), factors)
+            out += self._over_blocks(partial(contract, halves, fits), self.batches.count)
+        return self._share(tensors) * out
+
+    @serial_blas()
+    def _of_two_sets(self, left: Floats, rights: Floats) -> Floats:
+        """K for each density C Xᵀ. Only C's halves are kept, and those of X are made block by block:
+
+        Kᵀ = α T_X M⁻¹ T_Cᵀ                                       for a global hybrid
+        Kᵀ = ½ T_X M⁻¹ (R_C + α T_C)ᵀ + ½ β W_X M⁻¹ T_Cᵀ          with range separation
+        """
+        (alpha, beta, _), (trials, size, _) = self.layout.exchange, rights.shape
+        factors, out = self._both_factors(is_robust=False), np.zeros((trials, size, size))
+
+        shares = -(-self.pool.size // trials)  # With few trials, several threads take the blocks of each.
+
+        def product(tiles: Tiles, values: Floats, fits: Floats, task: tuple[int, ...]) -> Floats:
+            (trial, share), room = task, aligned(1, 1, *fits.shape[1:])
+            products, own = SumOfProducts(1, (size, fits[0, 0].size)), tiles.members(trial, trial + 1)
+            for block, fit in zip(values[share::shares], fits[share::shares], strict=True):
+                products.take_right(fit.reshape(size, -1))
+                products.add(self._half_transformed(block[None], own, room)[0, 0])
+            return products.matrices()[0].T  # type: ignore[no-any-return]
+
+        for part, halves in self.halves(left, self.layout.tensors):
+            fits, tiles = self._multiplied(halves, factors), Tiles.of(rights[:, :, part])
+            if beta:
+                for block in fits.swapaxes(0, 1):
+                    block[1] += alpha * block[0]
+                    block[0] *= beta
+            for tensor, partners in enumerate(fits[::-1]):
+                for blocks, values in self.batches.of(tensor, self.pool):
+                    found = self.pool.map(partial(product, tiles, values, partners[blocks]), np.ndindex(trials, shares))
+                    for task, matrix in enumerate(found):
+                        out[task // shares] += matrix
+        return self._share(self.layout.tensors) * out
+
+    @serial_blas()
+    def projections(self, density: Floats, pairs: Sequence[OrbitalPairs]) -> Floats:
+        self.free_halves()
+        (alpha, beta, _), packed = self.layout.exchange, self._packed(density)
+        out = np.empty((self.layout.tensors, 1 + sum(len(own.members[0]) for own in pairs), self.layout.fitting.size))
+
+        def project(target: Floats, first: int, values: Floats, block: int) -> None:
+            functions = self.batches.functions.reshape(-1, WIDTH)[first + block]
+            target[:, functions[functions >= 0]] = self._projected(values[block, None], packed, pairs)[0][
+                :, functions >= 0
+            ]
+
+        def fit(start: int, stop: int) -> None:
+            own, kept = out[:, start:stop].copy(), self.metric.factor.shape[1]
+            if beta:
+                own[1] = alpha * own[0] + beta * own[1]
+            out[:, start:stop, :kept], out[:, start:stop, kept:] = own @ self.metric.factor, own @ self.metric.dropped
+
+        for tensor, target in enumerate(out):
+            for blocks, values in self.batches.of(tensor, self.pool):
+                self.pool.map(partial(project, target, blocks.start, values), range(len(values)))
+        self.pool.over_ranges(fit, out.shape[1], _ROWS_PER_TASK)
+        out[1:, -1] = out[0, -1]
+        return out
+
+    def halves(self, orbitals: Floats, tensors: int) -> Iterator[tuple[slice, Floats]]:
+        """T_C, or that and R_C, for each range of the orbitals in turn."""
+        (size, count), (alpha, beta, _) = orbitals.shape, self.layout.exchange
+        if not self._room.size:
+            self._room = aligned(self._most_halves * self.batches.count * size * WIDTH)
+        turns, edges = math.ceil(count / (self._most_halves // tensors)), [*range(0, size, _FUNCTIONS_PER_TASK), size]
+
+        def transform(tiles: Tiles, values: Floats, out: Floats, task: tuple[int, ...]) -> None:
+            """`out` has the batch's blocks of T_C alone, or those of R_C last."""
+            block, first, last = task[0], edges[task[1]], edges[task[1] + 1]
+            half_transform(values[block, None], self._neighbours, tiles, first, last, out[-1, block, None, None])
+            if len(out) == 2:
+                out[1, block, first:last] *= beta
+                out[1, block, first:last] += alpha * out[0, block, first:last]
+
+        for turn in range(turns):
+            part = slice(count * turn // turns, count * (turn + 1) // turns)
+            tiles, shape = (
+                Tiles.of(orbitals[None, :, part]),
+                (tensors, self.batches.count, size, part.stop - part.start, WIDTH),
+            )
+            out = self._room[: math.prod(shape)].reshape(shape)
+            for tensor in range(tensors):
+                for blocks, values in self.batches.of(tensor, self.pool):
+                    tasks = np.ndindex(len(values), len(edges) - 1)
+                    self.pool.map(partial(transform, tiles, values, out[: tensor + 1, blocks]), tasks)
+            yield part, out
+
+    def free_halves(self) -> None:
+        self._room = np.empty(0)
+
+    def by_column(self, values: Floats) -> Floats:
+        """From the fitting functions to the columns of the batches, on the last axis."""
+        return np.where(self._is_function, values[..., self.batches.functions], 0.0)
+
+    def _by_function(self, values: Floats) -> Floats:
+        return values[..., self._is_function][..., np.argsort(self._order)]
+
+    def _share(self, tensors: int) -> float:
+        """The factor of the products in K. The robust L has both α and β in it."""
+        alpha, beta, _ = self.layout.exchange
+        return 1.0 / tensors if beta else alpha
+
+    @cached_property
+    def _robust_factor(self) -> Floats:
+        """L = F √(α + β Fᵀ M_lr F), with Cholesky's root, so that it is triangular in the same order as F."""
+        (alpha, beta, omega), factor = self.layout.exchange, self.metric.factor
+        long_range, weights = self.metric.matrix(omega**-2, self.pool), np.empty(2 * factor.shape[1:])
+
+        def weigh(start: int, stop: int) -> None:
+            weights[start:stop] = beta * (factor[:, start:stop].T @ long_range) @ factor
+
+        self.pool.over_ranges(weigh, len(weights), _ROWS_PER_TASK)
+        rounding = np.linalg.norm(weights - weights.T)
+        weights[np.diag_indices(len(weights))] += alpha + _LEAST_WEIGHT + 10.0 * rounding
+        root = RightFactor(cholesky(weights.T, lower=True, overwrite_a=True, check_finite=False))
+        return np.vstack(self.pool.over_ranges(lambda a, b: root.after(factor[a:b]), len(factor), _ROWS_PER_TASK))
+
+    def _transposed_factor(self, is_robust: bool) -> Floats:
+        """Fᵀ or Lᵀ, (kept, column)."""
+        return self.by_column(
+            (self._robust_factor if is_robust and self.layout.exchange.beta else self.metric.factor).T
+        )
+
+    def _right_factor(self, is_robust: bool, precision: Any) -> RightFactor:
+        return RightFactor(self._transposed_factor(is_robust).T, precision)
+
+    def _both_factors(self, is_robust: bool) -> list[RightFactor]:
+        transposed = self._transposed_factor(is_robust)
+        return [RightFactor(transposed.T), RightFactor(transposed)]
+
+    def _multiplied(self, halves: Floats, factors: Sequence[RightFactor]) -> Floats:
+        """Halves times some matrices in turn, in their place. The blocks that are left over are cut off."""
+        rows, blocks = halves.reshape(*halves.shape[:2], -1, WIDTH), panel_count(factors[-1].columns)
+
+        def multiply(own: Floats, advance: Any, start: int, stop: int) -> None:
+            left = from_panels(own[:, start:stop], len(own) * WIDTH)
+            for factor in factors[:-1]:
+                left = factor.after(left)
+            panels = factors[-1].in_panels(left)
+            for k in range(share := panels.shape[2] // WIDTH):  # A panel in single precision is two blocks.
+                target = own[k:blocks:share, start:stop]
+                target[:] = panels[: len(target), :, k * WIDTH : (k + 1) * WIDTH]
+            advance((stop - start) / (len(rows) * own.shape[1]))
+
+        with progress("fitting") as advance:
+            for own in rows:
+                self.pool.over_ranges(partial(multiply, own, advance), own.shape[1], _ROWS_PER_TASK)
+        return halves[:, :blocks]
+
+    def _over_blocks(self, contract: Any, count: int) -> Floats:
+        """The sum of contract() over a fixed share of the blocks on each thread, so that it is reproducible."""
+        threads = min(self.pool.size, count)
+        return sum(self.pool.map(lambda thread: contract(range(thread, count, threads)), range(threads)))  # type: ignore[return-value]
+
+
+def _transform(orbitals: Floats, halves: Floats, out: Floats, place: tuple[int, ...]) -> None:
+    np.matmul(orbitals.T, halves[place].reshape(len(orbitals), -1), out=out[place])
