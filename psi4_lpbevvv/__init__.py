@@ -5,7 +5,7 @@ Importing this package adds these to Psi4, whether Psi4 is imported before it or
 =====================================================  ====================================================
 ``lpbevvv``, ``lpbevv``                                Laikov's functional, with his kernel and with VV10's
 ``lpbevvv-hjs``, ``lpbevv-hjs``                        the same with Libxc's HJS exchange hole for his
-``NAME-fast``                                          any VV10 functional of Psi4, with the term done here
+``NAME-fast``                                          any functional of Psi4, or Hartree-Fock, done here
 ``rvv10``, ``pbe-rvv10l``, ``[r2]scan-rvv10``          the rVV10 functionals
 ``LPBEVVV_KERNEL``                                     vvv, vvv_raw, equal_omega, rvv10 or vv10
 ``LPBEVVV_ALGORITHM``                                  df, fmm or direct

@@ -14,6 +14,7 @@ from ._exchange.fitted import Exchange, TensorLayout
 from ._exchange.gradient import gradient
 from ._exchange.stored import StoredIntegrals
 from ._gaussians.shells import Basis, Shell
+from ._grid import stockholder
 from ._grid.blocks import Grid, blocked
 from ._grid.molecular import AtomicGrid, Frame, Layout, MolecularGrid
 from ._nonlocal.arrays import nonlocal_correlation
@@ -40,6 +41,7 @@ from ._semilocal.integral import EXACT, SemilocalIntegral
 from ._semilocal.kernel import Limits, SemilocalKernel
 from ._solvent.charges import Charges, fields, interactions
 from ._support.cache_folders import folders
+from ._support.jit import NotCachedError, compilation
 from ._support.stopwatch import Stopwatch
 from ._support.threads import ThreadPool, available_cores, unbind
 
@@ -86,6 +88,7 @@ def other_steps() -> dict[str, Callable[[], None]]:
         "direct sum, the other kernels": partial(_molecule, "vv10", "direct"),
         "the fitted density": _fitted_density,
         "the solvent": _solvent,
+        "MBIS charges": _stockholder,
         "exchange without stored tensors": _direct_exchange,
         "arrays and solids": _arrays,
     }
@@ -93,6 +96,17 @@ def other_steps() -> dict[str, Callable[[], None]]:
 
 def steps() -> dict[str, Callable[[], None]]:
     return usual_steps() | other_steps()
+
+
+def load_usual() -> bool:
+    """Load the usual kernels from the cache, and compile none. Say whether all were there."""
+    try:
+        with compilation.refused():
+            for step in usual_steps().values():
+                step()
+    except NotCachedError:
+        return False
+    return True
 
 
 def on_all_cores(names: Iterable[str]) -> None:
@@ -184,6 +198,12 @@ def _solvent() -> None:
     charges = Charges(np.ascontiguousarray(_CENTRES.T), np.ones(2))
     interactions(charges, charges, ThreadPool(1))
     fields(charges, charges, np.ones(2), ThreadPool(1))
+
+
+def _stockholder() -> None:
+    grid = _grid()
+    atoms = stockholder.fitted_atoms([3, 3], _CENTRES, grid, grid.weights, (np.inf, 1), ThreadPool(1))
+    stockholder.moments(atoms, grid, grid.weights, np.zeros((1, 4), dtype=np.int64), ThreadPool(1))
 
 
 def _fitted_density() -> None:

@@ -2,13 +2,16 @@
 
 import runpy
 import sys
+from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import psi4
 
-import psi4_lpbevvv  # noqa: F401  Registers the methods.
+from psi4_lpbevvv._exchange import direct, stored
+from psi4_lpbevvv._exchange import gradient as two_electron
 
 WATER = "O 0 0 0.1173\nH 0 0.7572 -0.4692\nH 0 -0.7572 -0.4692"
 AMIDOGEN = "0 2\nN 0 0 0.142\nH 0 0.802 -0.497\nH 0 -0.802 -0.497"
@@ -81,6 +84,16 @@ def displaced(geometry, move):
         symbol, *position = line.split()
         atoms[i] = " ".join([symbol, *(f"{x:.12f}" for x in np.array(position, dtype=float) + shift)])
     return "\n".join([*header, *atoms, "no_com", "no_reorient", "symmetry c1"])
+
+
+def without_stored_tensors(is_lean):
+    """As for a large molecule. In the lean way, no integral is kept and orbitals come one or two at a time."""
+    stack, within, in_batches = ExitStack(), direct.Room.within, two_electron._in_batches
+    stack.enter_context(patch.object(stored, "bytes_needed", lambda *_: 2**60))
+    if is_lean:
+        stack.enter_context(patch.object(direct.Room, "within", lambda layout, _, threads: within(layout, 0, threads)))
+        stack.enter_context(patch.object(two_electron, "_in_batches", lambda orbitals, _: in_batches(orbitals, 8)))
+    return stack
 
 
 def output():

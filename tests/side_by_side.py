@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import psi4
 
-from psi4_jobs import TIGHT, nonlocal_grid, with_point_charges
+from psi4_jobs import TIGHT, nonlocal_grid, with_point_charges, without_stored_tensors
 from psi4_lpbevvv._psi4.system import ghosts
 
 BASE = {"basis": "6-31g", "maxiter": 60, **nonlocal_grid(20, 38)}
@@ -79,6 +79,13 @@ def _with_polarisable_site():
     return {}
 
 
+def _in_little_memory():
+    """For the rest of this process, which runs one case."""
+    _patches.append(without_stored_tensors(is_lean=True))
+    return {}
+
+
+_patches = []
 _UKS, _C1 = {"reference": "uks"}, {"symmetry": "symmetry c1"}
 _DDX = {"ddx": True, "ddx_solvent": "water", "ddx_radii_set": "uff", "ddx_solute_spherical_points": 590}
 _FACTORS = {
@@ -89,6 +96,7 @@ _FACTORS = {
         "meta-GGA": Setting(job={"functional": "b97m-v"}),
         "range-separated": Setting(job={"functional": "wb97x-v"}),
         "range-separated meta-GGA": Setting(job={"functional": "wb97m-v"}),
+        "no nonlocal term": Setting(job={"functional": "cam-b3lyp"}),
         "double hybrid": Setting(job={"functional": "b2plyp-nl"}, analytic=False),
         "dictionary": Setting(job={"functional": OWN_FUNCTIONAL}),
         "other parameters": Setting({"nl_dispersion_parameters": [3.5, 0.02], "dft_alpha": 0.4}),
@@ -149,7 +157,7 @@ _FACTORS = {
         "density cutoff": Setting({"dft_vv10_rho_cutoff": 1e-3}, analytic=False),
         "post-SCF": Setting({"dft_vv10_postscf": True, "d_convergence": 1e-9}, analytic=False),
     },
-    "integrals": {"Psi4's JK": Setting({"lpbevvv_jk": "psi4"})},
+    "integrals": {"Psi4's JK": Setting({"lpbevvv_jk": "psi4"}), "little memory": Setting(set_up=_in_little_memory)},
     "ghost": {"ghost": Setting(job={"ghost": "@H 0 0 2.3"})},
     "basis": {
         "ECP": Setting({"basis": "lanl2dz"}, {"atoms": "Cl 0 0 0\nH 0 0 1.3"}),

@@ -1,4 +1,4 @@
-"""The QCEngine program "lpbevvv": Psi4 with the plugin psi4_lpbevvv, one process a job.
+"""The QCEngine program "lpbevvv": Psi4 with the plugin psi4_lpbevvv, with a forked process for each job.
 
 Importing this package registers the program, at once if qcengine is loaded and otherwise as soon as it is.
 

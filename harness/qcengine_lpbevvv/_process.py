@@ -3,7 +3,6 @@
 import json
 import os
 import signal
-import subprocess
 import sys
 from pathlib import Path
 from typing import Any
@@ -20,6 +19,7 @@ from qcengine.exceptions import (
 from qcengine.util import temporary_directory
 
 from ._files import JobFiles
+from ._loaded import run_in_fork
 
 _ERRORS = {
     error.error_type: error for error in (ConvergenceError, InputError, RandomError, ResourceError, UnknownError)
@@ -35,7 +35,7 @@ def run_worker(job: str, config: TaskConfig) -> dict[str, Any]:
             files = JobFiles(Path(folder).absolute())
             files.job.write_text(job)
             files.work.mkdir()
-            status = _wait_for_worker(files, config)
+            status = run_in_fork(files, _environment(config.ncores), config.scratch_messy)
             answer = json.loads(files.answer.read_text()) if files.answer.exists() else None
             logs = {"stdout": _text_of(files.output), "stderr": _text_of(files.console)}
     except OSError as error:
@@ -52,29 +52,6 @@ def run_worker(job: str, config: TaskConfig) -> dict[str, Any]:
     return {**answer["result"], "stdout": logs["stdout"], "stderr": logs["stderr"] or None}
 
 
-def _wait_for_worker(files: JobFiles, config: TaskConfig) -> int:
-    command = [sys.executable, "-m", f"{__package__}._worker", str(files.folder)]
-    if config.scratch_messy:
-        command.append("--messy")
-    # Nothing goes through the pipe. It closes when this process dies, which tells the worker to clean up.
-    with (
-        files.console.open("wb") as console,
-        subprocess.Popen(
-            command,
-            cwd=files.folder,  # Python puts this on its path, so it must not be where the job's own files go.
-            env=_environment(files, config.ncores),
-            stdin=subprocess.PIPE,
-            stdout=console,
-            stderr=console,
-        ) as worker,
-    ):
-        try:
-            return worker.wait()
-        finally:
-            worker.kill()  # After an interrupt, it must stop writing before its folder goes.
-            worker.wait()
-
-
 def absolute_environment() -> dict[str, str]:
     """This process's environment, for one that starts in another directory and must find the same files."""
     environment = dict(os.environ)
@@ -85,10 +62,10 @@ def absolute_environment() -> dict[str, str]:
     return environment
 
 
-def _environment(files: JobFiles, ncores: int) -> dict[str, str]:
+def _environment(ncores: int) -> dict[str, str]:
     return absolute_environment() | {
         "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
-        "PSI_SCRATCH": str(files.folder),
+        "KMP_LOCK_KIND": "tas",  # With any other kind of lock, Psi4 crashes after a fork.
         "OMP_NUM_THREADS": str(ncores),
         "MKL_NUM_THREADS": str(ncores),
         "NUMBA_NUM_THREADS": str(ncores),

@@ -86,28 +86,36 @@ class DirectIntegrals(FittedIntegrals):
         super().__init__(layout, self.batches.side, self._order, condition, pool)
 
     def of_spins(self, orbitals: Sequence[Floats]) -> tuple[Floats, Floats]:
-        coulomb = self.coulomb(2.0 * np.mean([own @ own.T for own in orbitals], axis=0, keepdims=True))
         if not self.has_exchange:
+            coulomb = self.coulomb(2.0 * np.mean([own @ own.T for own in orbitals], axis=0, keepdims=True))
             return coulomb, np.zeros((len(orbitals), *coulomb.shape[1:]))
-        return coulomb, np.array([self.exchange(own) for own in orbitals])
+        exchange, charges = zip(*map(self.exchange, orbitals), strict=True)
+        return self.coulomb_of_spins(charges), np.array(exchange)
 
     def of_orbitals(self, left: Floats, rights: Floats | None = None) -> tuple[Floats, Floats]:
         coulomb = self.coulomb(left @ (left[None] if rights is None else rights).swapaxes(1, 2))
         if not self.has_exchange:
             return coulomb, np.zeros(coulomb.shape)
-        return coulomb, self.exchange(left)[None] if rights is None else self._of_two_sets(left, rights)
+        return coulomb, self.exchange(left)[0][None] if rights is None else self._of_two_sets(left, rights)
 
     @serial_blas()
     def coulomb(self, densities: Floats) -> Floats:
         """J = T F Fᵀ (Tᵀ D), (member, function, function)."""
-        charges, factor = self._by_function(self.batches.traces(self._packed(densities), self.pool)), self.metric.factor
-        out = np.zeros((len(densities), len(self.first)))
-        self.batches.add_products(0, self.by_column((charges @ factor) @ factor.T), out, self.pool)
+        return self._coulomb_of(self.batches.traces(self._packed(densities), self.pool))
+
+    @serial_blas()
+    def coulomb_of_spins(self, charges: Sequence[Floats]) -> Floats:
+        """J of the total density, from the *charges* Tᵀ (C Cᵀ) of one spin or of both, which exchange has given."""
+        return self._coulomb_of(2.0 * np.mean(charges, axis=0, keepdims=True))
+
+    def _coulomb_of(self, charges: Floats) -> Floats:
+        factor, out = self.metric.factor, np.zeros((len(charges), len(self.first)))
+        self.batches.add_products(0, self.by_column((self._by_function(charges) @ factor) @ factor.T), out, self.pool)
         return self._unpacked(out)
 
     @serial_blas()
-    def exchange(self, orbitals: Floats, is_rough: bool = False) -> Floats:
-        """K for the density C Cᵀ. A rough one has the robust fit, and products in single precision."""
+    def exchange(self, orbitals: Floats, is_rough: bool = False) -> tuple[Floats, Floats]:
+        """K for the density C Cᵀ, and its charges. A rough K has the robust fit, in single precision."""
         tensors, precision = (1, np.float32) if is_rough else (self.layout.tensors, np.float64)
         factor, product = self._right_factor(is_rough, precision), np.zeros(2 * [len(orbitals)])
 
@@ -118,14 +126,16 @@ class DirectIntegrals(FittedIntegrals):
                 products.add(halves[-1, block], lower_triangle=tensors == 1)
             return products.matrices()[0]  # type: ignore[no-any-return]
 
-        for _, halves in self.halves(orbitals, tensors):
+        charges = np.zeros(len(self.batches.functions))
+        for part, halves in self.halves(orbitals, tensors):
+            charges += np.concatenate(self.pool.map(partial(np.tensordot, orbitals[:, part].copy()), halves[0]))
             fitted = self._multiplied(halves, [factor])
             product += self._over_blocks(partial(contract, fitted.reshape(*fitted.shape[:3], -1)), fitted.shape[1])
-        return self._share(tensors) * (mirrored(product) if tensors == 1 else product + product.T)
+        return self._share(tensors) * (mirrored(product) if tensors == 1 else product + product.T), charges
 
     @serial_blas()
-    def exchange_on_occupied(self, orbitals: Floats, is_robust: bool) -> Floats:
-        """K C for the density C Cᵀ."""
+    def exchange_on_occupied(self, orbitals: Floats, is_robust: bool) -> tuple[Floats, Floats]:
+        """K C for the density C Cᵀ, and its charges."""
         tensors, out = 1 if is_robust else self.layout.tensors, np.zeros(orbitals.shape)
         factors, count = self._both_factors(is_robust), orbitals.shape[1]
 
@@ -136,12 +146,15 @@ class DirectIntegrals(FittedIntegrals):
                     total += half.reshape(len(total), -1) @ partner.reshape(count, -1).T
             return total
 
-        for _, halves in self.halves(orbitals, tensors):
+        charges = np.zeros(len(self.batches.functions))
+        for part, halves in self.halves(orbitals, tensors):
             between = np.empty((tensors, self.batches.count, count, halves[0, 0, 0].size))  # T_ij and R_ij
             self.pool.map(partial(_transform, orbitals, halves, between), np.ndindex(between.shape[:2]))
-            fits = self._multiplied(between.reshape(*between.shape[:3], -1, WIDTH), factors)
+            between = between.reshape(*between.shape[:3], -1, WIDTH)
+            charges += np.trace(between[0, :, part], axis1=1, axis2=2).ravel()
+            fits = self._multiplied(between, factors)
             out += self._over_blocks(partial(contract, halves, fits), self.batches.count)
-        return self._share(tensors) * out
+        return self._share(tensors) * out, charges
 
     @serial_blas()
     def _of_two_sets(self, left: Floats, rights: Floats) -> Floats:

@@ -22,6 +22,7 @@ For the length of one of our jobs:
 - `build_superfunctional`, to switch Psi4's VV10 off before the wavefunction is made (`settings/methods.py`);
 - `gradient` and `AtomicComputer.compute`, to count steps on a terminal (`drivers/jobs.py`);
 - optking's `calculations_needed`, so that it takes a Hessian from the user's file (`drivers/optimiser.py`);
+- `OEProp`, for our MBIS (`drivers/charges.py`);
 - TDDFT's two solvers and their guess, since ours can take cheap products (`response/excitations.py`).
 """
 
@@ -32,7 +33,7 @@ from typing import Any
 
 from psi4 import core
 
-from .drivers import differences, entry_points, jobs, planning, procedures, thermochemistry
+from .drivers import charges, differences, entry_points, jobs, planning, procedures, thermochemistry
 from .response import excitations, stability
 from .settings import options
 from .system import seams
@@ -71,6 +72,8 @@ _NEEDED: dict[str, Callable[..., Any]] = {
 _HELPFUL: dict[str, Callable[..., Any]] = {
     "driver.wrapper_database:database": jobs.whole_job,
     **{f"driver.frac:{name}": jobs.whole_job for name in ("frac_traverse", "frac_nuke", "ip_fitting")},
+    # Its MBIS is slow.
+    "driver.p4util.util:oeprop": charges.oeprop,
     # It would erase our options.
     "core:clean_options": options.cleaned,
     # It would take displaced SCFs for a solvent or for relativity.

@@ -23,8 +23,9 @@ from .._support.stopwatch import Stopwatch
 from .estimates import Estimates, Size
 from .part import Build, Electrons
 
-_LARGEST_TURN = 0.1  # The sine of the angle by which any orbital may have left the space of those of K₀.
+_LARGEST_TURN = 0.15  # The sine of the angle by which any orbital may have left the space of those of K₀.
 _ORTHONORMAL = 1e-6
+_MORE_OF_A_CHANGE = 10.0  # The robust fit misses a larger share of a change in J − K than of the whole.
 
 
 class _Whole(NamedTuple):
@@ -55,7 +56,8 @@ class ExchangeEstimates(Estimates[Build]):
     ) -> None:
         super().__init__(lambda _: self._exact_build(), overlap, lambda _: self._cheap_build())
         self._integrals, self._metric, self._stored, self._stopwatch = integrals, overlap, stored, stopwatch
-        self._electrons, self._coulomb = Electrons(np.zeros(0)), np.zeros(0)
+        self._electrons = Electrons(np.zeros(0))
+        self._coulomb: Floats | None = None  # Of those electrons.
         self._wholes: list[_Whole] = []
         self._is_rough = self._is_whole = False
         self._whole_builds = 0
@@ -71,8 +73,7 @@ class ExchangeEstimates(Estimates[Build]):
         if self._stored(self._whole_builds):
             self._is_whole, self._coarse_build = True, None
             return self._corrected(electrons.matrices)
-        with self._stopwatch.stage("Coulomb"):
-            self._coulomb = self._integrals().coulomb(electrons.matrices.sum(axis=0, keepdims=True))
+        self._coulomb = None
         return super().estimate(electrons.matrices)
 
     def complete(self, size: Size) -> bool:
@@ -88,34 +89,57 @@ class ExchangeEstimates(Estimates[Build]):
             self._coarse_build = self._cheap_build()
         return super()._corrected(matrix)
 
+    def refine(self, tolerance: float, size: Size) -> bool:
+        """The first correction shows how close the robust fit is, for this range separation and this basis."""
+        is_first, was_replaced = self._correction is None, super().refine(tolerance, size)
+        if (
+            is_first
+            and was_replaced
+            and self._coarse_build
+            and not self._is_rough
+            and (whole := size(self.latest.fock))
+        ):
+            self.missed_of_a_change = _MORE_OF_A_CHANGE * size(self.latest.fock - self._coarse_build.fock) / whole
+        return was_replaced
+
     def _cheap_build(self) -> Build:
         orbitals = self._electrons.orbitals
         self._is_rough = not self._wholes or not all(map(self._is_near, self._wholes, orbitals))
         if not self._is_rough:
             return self._from_occupied(is_robust=True)
         with self._stopwatch.stage("exchange, rough"):
-            self._wholes = [_Whole(self._integrals().exchange(own, is_rough=True), own) for own in orbitals]
-        return two_electron_build(self._electrons, self._coulomb, np.array([whole.exchange for whole in self._wholes]))
+            found = [self._integrals().exchange(own, is_rough=True) for own in orbitals]
+        self._wholes = [_Whole(exchange, own) for (exchange, _), own in zip(found, orbitals, strict=True)]
+        return self._with_coulomb(found)
 
     def _exact_build(self) -> Build:
         if self._coarse_build is None and (build := self._stored(self._whole_builds)):
             return build(self._electrons)
         if self._is_whole or self._is_rough:
             with self._stopwatch.stage("exchange, whole"):
-                exchange = np.array([self._integrals().exchange(own) for own in self._electrons.orbitals])
-            return two_electron_build(self._electrons, self._coulomb, exchange)
+                found = [self._integrals().exchange(own) for own in self._electrons.orbitals]
+            return self._with_coulomb(found)
         if not self._integrals().layout.exchange.beta:  # Without range separation, the robust fit is the exact one.
             return self._coarse_build  # type: ignore[return-value]
         return self._from_occupied(is_robust=False)
 
     def _from_occupied(self, is_robust: bool) -> Build:
-        exchange = []
+        found = []
         for whole, own in zip(self._wholes, self._electrons.orbitals, strict=True):
             with self._stopwatch.stage(f"exchange, {'robust' if is_robust else 'occupied'}"):
-                change = self._integrals().exchange_on_occupied(own, is_robust) - whole.exchange @ own
+                product, charges = self._integrals().exchange_on_occupied(own, is_robust)
+            change = product - whole.exchange @ own
             duals = np.linalg.solve(own.T @ self._metric @ own, own.T @ self._metric).T  # S C, if C is orthonormal.
             half = (change - 0.5 * duals @ (own.T @ change)) @ duals.T
-            exchange.append(whole.exchange + half + half.T)
+            found.append((whole.exchange + half + half.T, charges))
+        return self._with_coulomb(found)
+
+    def _with_coulomb(self, of_spins: list[tuple[Floats, Floats]]) -> Build:
+        """From K and the charges of each spin."""
+        exchange, charges = zip(*of_spins, strict=True)
+        if self._coulomb is None:
+            with self._stopwatch.stage("Coulomb"):
+                self._coulomb = self._integrals().coulomb_of_spins(charges)
         return two_electron_build(self._electrons, self._coulomb, np.array(exchange))
 
     def _is_near(self, whole: _Whole, orbitals: Floats) -> bool:

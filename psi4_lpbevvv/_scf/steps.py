@@ -24,6 +24,10 @@ class Iterations(Protocol):
     diis_entries: int
     amends_diis: bool
 
+    @property
+    def is_first(self) -> bool:
+        """Orbitals that were read may be converged already, and the error of a first estimate would spoil them."""
+
     def assemble(self, builds: Builds, is_guess: bool) -> None:
         """Put some builds into the Fock matrices, in the place of the last."""
 
@@ -34,9 +38,9 @@ class Iterations(Protocol):
         """The energy gap between the filled and the empty orbitals."""
 
     def error(self) -> float:
-        """The SCF's own error, or zero if this step can bear none, as its first cannot."""
+        """The SCF's own error."""
 
-    def may_end(self) -> bool:
+    def may_end(self, error: float) -> bool:
         """Whether this step could be the last."""
 
     def size(self, fock: Floats) -> float:
@@ -82,10 +86,10 @@ class Steps:
             is_in_doubt = scf.gap(is_guess) < _SAFE_GAP
             if is_guess and not is_in_doubt:
                 break
-            if is_in_doubt or scf.may_end():
+            if is_in_doubt or scf.may_end(error := scf.error()):
                 were_replaced = [estimates.complete(scf.size) for estimates in self._estimates.values()]
             else:
-                tolerance = _tolerance(scf)
+                tolerance = _tolerance(scf, error)
                 were_replaced = [estimates.refine(tolerance, scf.size) for estimates in self._estimates.values()]
             if not any(were_replaced):
                 break
@@ -98,9 +102,9 @@ class Steps:
                 scf.amend_diis(estimates.latest.fock - first[part].fock, count)
 
 
-def _tolerance(scf: Iterations) -> float:
+def _tolerance(scf: Iterations, error: float) -> float:
     """The error that an estimate may have."""
-    if scf.rotations() < _ROTATIONS_FOR_EACH_DIIS_ENTRY * scf.diis_entries or not (error := scf.error()):
+    if scf.rotations() < _ROTATIONS_FOR_EACH_DIIS_ENTRY * scf.diis_entries or not error or scf.is_first:
         return 0.0
     if not scf.amends_diis:
         return SHARE_OF_ERROR * error

@@ -1,7 +1,8 @@
 """The one way in which this package compiles a function."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from time import perf_counter
 from typing import Any, TypeVar, cast
 
@@ -25,15 +26,29 @@ announcers: list[Callable[[str], object]] = [lambda notice: print(notice, file=s
 """Who is told when this process first compiles a kernel. A host adds its output file."""
 
 
+class NotCachedError(Exception):
+    """A kernel would have to be compiled."""
+
+
 class _Compilation(event.Listener):
     """Numba raises this event only for what it has not found in its cache, and for one thread at a time."""
 
     announced = False
     seconds = 0.0
-    _depth, _start = 0, 0.0
+    _depth, _start, _is_refused = 0, 0.0, False
+
+    @contextmanager
+    def refused(self) -> Iterator[None]:
+        self._is_refused = True
+        try:
+            yield
+        finally:
+            self._is_refused = False
 
     def on_start(self, started: Any) -> None:
         self._depth, self._start = self._depth + 1, self._start if self._depth else perf_counter()
+        if self._is_refused:
+            raise NotCachedError
         if not self.announced and started.data["dispatcher"].__module__.startswith("psi4_lpbevvv."):
             self.announced = True
             for announce in announcers:

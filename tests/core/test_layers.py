@@ -19,7 +19,7 @@ LAYERS = [
     {"_precompile"},
     {"_psi4", "pyscf"},
     {"_registration"},
-    {"__init__", "__main__"},
+    {"__init__", "__main__", "ase"},
 ]
 ADAPTER_LAYERS = [
     {"system"},
@@ -48,7 +48,7 @@ def faults(folder, names):
     levels = {name: level for level, layer in enumerate(LAYERS) for name in layer}
     if folder not in levels:
         return [f"{folder} is in no layer"]
-    hosts = {"qcengine", "qcengine_lpbevvv", "psi4", "pyscf"} - {folder.lstrip("_")}
+    hosts = {"qcengine", "qcengine_lpbevvv", "psi4", "pyscf"} - {"psi4" if folder == "ase" else folder.lstrip("_")}
     ours = {name.split(".")[1] for name in names if name.startswith("psi4_lpbevvv.")} - {folder, "__version__"}
     upwards = {name for name in ours if levels.get(name, len(LAYERS)) >= levels[folder]}
     return sorted(upwards | hosts & {name.split(".")[0] for name in names})
@@ -92,7 +92,8 @@ def test_each_compiled_function_has_a_docstring():
         f"{path}::{node.name}": bool(ast.get_docstring(node))
         for path in MODULES
         for node in ast.walk(ast.parse((ROOT / path).read_text()))
-        if isinstance(node, ast.FunctionDef) and {"compiled", "inlined"} & set(map(ast.unparse, node.decorator_list))
+        if isinstance(node, ast.FunctionDef)
+        and {"compiled", "borrowing", "inlined"} & set(map(ast.unparse, node.decorator_list))
     }
     assert documented
     assert [name for name, has_one in documented.items() if not has_one] == []

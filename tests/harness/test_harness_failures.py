@@ -181,9 +181,10 @@ ENDLESS = job(WATER, method="pbe", keywords={"d_convergence": 1e-30, "maxiter": 
 
 
 def worker_of(parent, scratch):
-    """The parent's child that works in this scratch folder, once Psi4 is iterating."""
+    """The parent's descendant that works in this scratch folder, once Psi4 is iterating."""
     wait_for(lambda: any("iter " in path.read_text() for path in scratch.glob("*/work/output.dat")))
-    (worker,) = (child for child in parent.children() if str(scratch) in " ".join(child.cmdline()))
+    running = (child for child in parent.children(recursive=True) if child.status() != psutil.STATUS_ZOMBIE)
+    (worker,) = (child for child in running if child.cwd().startswith(str(scratch)))
     return worker
 
 
@@ -203,6 +204,8 @@ def test_killed_worker(number, error_type, scratch):
 # Psi4 at its worst for a clean-up: it keeps adding files to its working directory, or dies once they go.
 RESTLESS_PSI4 = """
 import itertools, os, pathlib
+if pathlib.Path.cwd().name != "work":
+    raise ImportError("It waits for a job.")
 for n in itertools.count():
     pathlib.Path(str(n % 5000)).touch()
     if n == 5000:
@@ -235,10 +238,11 @@ def test_killed_caller_leaves_no_worker_and_no_scratch(number, psi4, scratch, tm
     command = [sys.executable, "-c", code, json.dumps(ENDLESS), json.dumps(config)]
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as caller:
         try:
-            worker = worker_of(psutil.Process(caller.pid), scratch)
+            worker_of(psutil.Process(caller.pid), scratch)
+            started = psutil.Process(caller.pid).children(recursive=True)
         finally:
             caller.send_signal(number)
-    wait_for(lambda: has_ended(worker) and not any(scratch.iterdir()), seconds=60)
+    wait_for(lambda: all(map(has_ended, started)) and not any(scratch.iterdir()), seconds=60)
 
 
 @pytest.mark.long
@@ -254,3 +258,27 @@ def test_task_config_reaches_psi4_and_jobs_do_not_mix(scratch, tmp_path):
     assert "SCF Algorithm Type is PK" in messy.result().stdout
     assert "SCF Algorithm Type is DF" in tidy.result().stdout
     assert list(kept.glob("*/work/output.dat"))
+
+
+@pytest.mark.long
+def test_jobs_share_a_loaded_process_and_nothing_else(scratch, monkeypatch):
+    def loaded():
+        return {child.pid for child in psutil.Process().children() if not has_ended(child)}
+
+    first = compute(job(), scratch_directory=str(scratch))
+    before = loaded()
+    compute(job(WATER, keywords={"lpbevvv_solvent": "water", "dft_radial_points": 20}), scratch_directory=str(scratch))
+    failure(job(keywords={"maxiter": 1}), scratch, "convergence_error")
+    with ThreadPoolExecutor() as pool:
+        later = list(pool.map(lambda _: compute(job(), scratch_directory=str(scratch)), range(3)))
+    assert loaded() == before
+    for result in later:
+        assert result.return_result == pytest.approx(first.return_result, abs=1e-11)
+        assert result.extras["qcvars"].keys() == first.extras["qcvars"].keys()
+    monkeypatch.setenv("PSIPATH", str(scratch))
+    compute(job(), scratch_directory=str(scratch))
+    (new,) = loaded() - before
+    assert psutil.Process(new).environ()["PSIPATH"] == str(scratch)
+    psutil.Process(new).kill()
+    wait_for(lambda: new not in loaded())
+    assert compute(job(), scratch_directory=str(scratch)).success

@@ -104,7 +104,7 @@ def test_the_displaced_scfs_of_a_hessian_start_warm():
     molecule = Molecule.from_data("F 0 0 0\nH 0 0 0.92")
     jobs = (specification("hessian", "6-31g", QUICK | {"scf_type": "pk"} | guess) for guess in ({}, {"guess": "sad"}))
     results = [qcengine.compute({"molecule": molecule, "specification": job}, "lpbevvv", True) for job in jobs]
-    warm, cold = (len(re.findall(r"@DF-RKS iter", result.stdout)) for result in results)
+    warm, cold = (len(re.findall(r"@(?:DF-)?RKS iter", result.stdout)) for result in results)
     assert warm < 0.85 * cold
     np.testing.assert_allclose(*(result.return_result for result in results), atol=1e-5)
 

@@ -11,12 +11,13 @@ from ..derivatives.gradient import analytic_gradient
 from ..derivatives.hessian import analytic_hessian
 from ..response import stability
 from ..response.hook import ResponseHook
-from ..scf import guess, host_potential, warm_start
+from ..scf import guess, host_potential, trajectory, warm_start
 from ..scf.hook import ScfHook, hook_of
 from ..scf.job import Assembly, assembled
 from ..scf.origin import Origin
 from ..settings import methods, refusals
 from ..system import continuum, ghosts, seams
+from . import charges
 
 
 def scf_helper(original: Callable[..., Any], name: Any, *args: Any, **kwargs: Any) -> Any:
@@ -24,7 +25,12 @@ def scf_helper(original: Callable[..., Any], name: Any, *args: Any, **kwargs: An
         guess.note_stored_orbitals(kwargs.get("molecule") or core.get_active_molecule())
     if not (methods.find(name) or methods.find(kwargs.get("dft_functional"))):
         return original(name, *args, **kwargs)
-    with ghosts.without_ecps(), stability.following_allowed(), continuum.mended(for_gradient=False):
+    with (
+        ghosts.without_ecps(),
+        stability.following_allowed(),
+        continuum.mended(for_gradient=False),
+        charges.with_our_mbis(),
+    ):
         wavefunction = original(name, *args, **kwargs)
     warm_start.remember(wavefunction)
     if kwargs.get("post_scf", True) or wavefunction.functional().is_c_hybrid():
@@ -50,8 +56,10 @@ def wavefunction_factory(original: Callable[..., Any], name: Any, ref_wfn: Any, 
         wavefunction = original(functional, ref_wfn, reference, **kwargs)
     if "DF" in core.get_global_option("SCF_TYPE"):
         refusals.check_fitting_basis(wavefunction.basisset(), wavefunction.get_basisset("DF_BASIS_SCF"))
-    methods.mark_as_incomplete(wavefunction.functional(), method)
-    _equipped(wavefunction, assembly, origin).is_warm = warm_start.give_guess(wavefunction, kwargs)
+    if settings.has_term:
+        methods.mark_as_incomplete(wavefunction.functional(), method)
+    hook = _equipped(wavefunction, assembly, origin)
+    hook.is_warm = warm_start.give_guess(wavefunction, kwargs) or trajectory.give_guess(wavefunction, kwargs)
     if layout and assembly.job.host:
         assembly.job.host.empty()
     return wavefunction
@@ -75,7 +83,7 @@ def _equipped(wavefunction: Any, assembly: Assembly, origin: Origin) -> ScfHook:
 
 
 def build_superfunctional(original: Callable[..., Any], name: Any, *args: Any, **kwargs: Any) -> Any:
-    if isinstance(name, str) and methods.find(name):
+    if isinstance(name, str) and (method := methods.find(name)) and method.has_term:
         raise ValidationError(
             f"psi4_lpbevvv: a SuperFunctional cannot hold the nonlocal term of {name.lower()}, so this route would "
             "leave it out. Use energy(), gradient() or properties()."

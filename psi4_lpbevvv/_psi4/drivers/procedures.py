@@ -12,7 +12,7 @@ from psi4.driver.procrouting import dft, proc, procedures
 from ..scf.hook import ScfHook, hook_of
 from ..settings import gradients, methods, refusals
 from ..system import seams
-from . import gradient_route, hessian_route
+from . import charges, gradient_route, hessian_route
 
 Procedure = Callable[..., Any]
 
@@ -135,7 +135,8 @@ def _run(driver: str, method: methods.Method, procedure: Procedure, name: str, k
         try:
             if route := {"gradient": gradient_route.gradient, "hessian": hessian_route.hessian}.get(driver):
                 return route(method, functools.partial(_with_term, method, proc.run_scf), procedure, name, kwargs)
-            return _with_term(method, procedure, name, kwargs)
+            with charges.with_our_mbis():
+                return _with_term(method, procedure, name, kwargs)
         finally:
             ScfHook.release_latest()
 
@@ -150,7 +151,7 @@ def _check_given_wavefunction(method: methods.Method, given: Any) -> None:
 
 def _with_term(method: methods.Method, procedure: Procedure, name: str, kwargs: dict[str, Any]) -> Any:
     wavefunction = procedure(name, **kwargs)
-    if not wavefunction.has_variable("LPBEVVV E6 ENERGY"):
+    if not wavefunction.has_variable("LPBEVVV E6 ENERGY" if method.has_term else "SCF S^2"):
         raise seams.unsupported("its SCF did not call the plugin")
     if kwargs.get("ref_wfn") is None:
         for store in (core, wavefunction):

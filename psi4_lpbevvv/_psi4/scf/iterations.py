@@ -52,15 +52,18 @@ class Psi4Iterations:
             gaps.append(virtual.min(initial=np.inf) - occupied.max(initial=-np.inf))
         return float(min(gaps))
 
-    def error(self) -> float:
-        """Orbitals that were read may be converged already, and the error of a first estimate would spoil them."""
-        return float(self._psi4.compute_orbital_gradient(False, 1)) if self._psi4.iteration_ > 0 else 0.0
+    @property
+    def is_first(self) -> bool:
+        return bool(self._psi4.iteration_ <= 0)
 
-    def may_end(self) -> bool:
+    def error(self) -> float:
+        return float(self._psi4.compute_orbital_gradient(False, 1))
+
+    def may_end(self, error: float) -> bool:
         wavefunction = self._psi4
         if wavefunction.iteration_ >= core.get_option("SCF", "MAXITER"):
             return True
-        if wavefunction.compute_orbital_gradient(False, 1) >= self.threshold:
+        if error >= self.threshold:
             return False
         if "COSX" in core.get_global_option("SCF_TYPE"):
             self.threshold = np.inf  # After its first convergence, COSX takes a fixed number of steps on a finer grid.

@@ -16,7 +16,7 @@ from ..._nonlocal.summation import is_usual
 from ..._nonlocal.term import Quadrature
 from ..._scf.budget import OF_PARTS, Budget, most_threads
 from ..._scf.part import Part
-from ..._scf.parts import PARTS
+from ..._scf.parts import PARTS, NonlocalPart
 from ..._semilocal.functional import SemilocalFunctional
 from ..._support.memory import MIB
 from ..._support.stopwatch import Stopwatch
@@ -102,7 +102,7 @@ def assembled(method: Method, settings: options.Settings, orbital_basis: Any, sp
     with options.as_validation_error():
         job = Psi4Job(method, settings, orbital_basis, spins)
         try:
-            parts = [part(job) for part in PARTS]
+            parts = [part(job) for part in PARTS if settings.has_term or part is not NonlocalPart]
         except ShortOfMemoryError as error:
             raise MemoryError(_memory_advice(error, settings)) from None
     return Assembly(job, parts, Budget(parts, core.get_memory))

@@ -29,13 +29,13 @@ def record(wavefunction: Any, assembly: Assembly, reports: list[Report], source:
     times = {name[0].upper() + name[1:]: seconds for name, seconds in assembly.job.stopwatch.items()}
     times["Total"] = sum(times.values())
     paragraphs = [
-        ["  ==> Nonlocal Correlation (psi4_lpbevvv) <=="],
-        [f"    {citation}" for citation in citations],
+        [f"  ==> {'Nonlocal Correlation' if assembly.job.settings.has_term else 'Summary'} (psi4_lpbevvv) <=="],
+        [f"    {citation}" for citation in citations if citation],
         [f"    {name:<24}= {value}" for name, value in settings.items()],
         [f"    {name + ' =':<34}{value:24.16f}" for name, value in energies.items()],
         [f"    {'Time, ' + name:<27} = {seconds:10.3f} s" for name, seconds in times.items()],
     ]
-    core.print_out("\n" + "".join("\n".join(lines) + "\n\n" for lines in paragraphs))
+    core.print_out("\n" + "".join("\n".join(lines) + "\n\n" for lines in paragraphs if lines))
 
 
 def _orbital_variables(wavefunction: Any) -> dict[str, float]:

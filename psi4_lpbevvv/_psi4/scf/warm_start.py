@@ -45,17 +45,26 @@ def series() -> Iterator[list[Reference]]:
 def give_guess(wavefunction: Any, arguments: dict[str, Any]) -> bool:
     """Give a wavefunction the orbitals of its reference as a guess, if it has one. Say whether that was done."""
     reference = _reference_of(wavefunction)
-    if reference is None or _keeps_its_own_guess(arguments):
+    if reference is None or keeps_its_own_guess(arguments):
         return False
     projectors, shift = reference.projectors, _shift(wavefunction, reference)
     if reference.last:
         earlier, change = reference.last
         if np.allclose(shift, (ratio := np.vdot(shift, earlier) / np.vdot(earlier, earlier)) * earlier, atol=1e-7):
             projectors = projectors + ratio * change
+    return give_projectors(wavefunction, projectors, (reference.wavefunction.nalpha(), reference.wavefunction.nbeta()))
+
+
+def projectors_of(wavefunction: Any) -> Floats:
+    """Onto the occupied space of each spin, (spin, function, function)."""
+    root = _power_of_overlap(wavefunction, 0.5)
+    return np.array([(own := root @ orbitals) @ own.T for orbitals in occupied_orbitals(wavefunction)])
+
+
+def give_projectors(wavefunction: Any, projectors: Floats, counts: tuple[int, int]) -> bool:
+    """Make their spaces the guess, if they hold so many orbitals. They need be projectors only nearly."""
     inverse_root, guesses = in_symmetry_blocks(wavefunction, _power_of_overlap(wavefunction, -0.5)).nph, []
-    for projector, count in zip(
-        projectors, (reference.wavefunction.nalpha(), reference.wavefunction.nbeta()), strict=False
-    ):
+    for projector, count in zip(projectors, counts, strict=False):
         irreps = [np.linalg.eigh(block) for block in in_symmetry_blocks(wavefunction, projector).nph]
         blocks = [root @ vectors[:, values > 0.5] for root, (values, vectors) in zip(inverse_root, irreps, strict=True)]
         if sum(block.shape[1] for block in blocks) != count:
@@ -88,8 +97,7 @@ def remember(wavefunction: Any) -> None:
     """Note the orbitals of a finished SCF, as a reference or as the last displacement from one."""
     if (references := _references.get()) is None:
         return
-    root, reference = _power_of_overlap(wavefunction, 0.5), _reference_of(wavefunction)
-    projectors = np.array([(own := root @ orbitals) @ own.T for orbitals in occupied_orbitals(wavefunction)])
+    projectors, reference = projectors_of(wavefunction), _reference_of(wavefunction)
     if reference is None:
         references.append(Reference(wavefunction, projectors))
     elif (shift := _shift(wavefunction, reference)).any():
@@ -114,7 +122,7 @@ def with_orbitals(results: Any, keeping_symmetry: bool) -> Any:
     return value, converged
 
 
-def _keeps_its_own_guess(arguments: dict[str, Any]) -> bool:
+def keeps_its_own_guess(arguments: dict[str, Any]) -> bool:
     """An optimiser asks for READ. FRAC changes the occupations on the way, so it must start where it always does.
 
     A damped SCF keeps an error of first order, which cancels between two displacements only if they start alike.
@@ -129,14 +137,14 @@ def _keeps_its_own_guess(arguments: dict[str, Any]) -> bool:
 def _reference_of(wavefunction: Any) -> Reference | None:
     for reference in _references.get() or ():
         if (
-            _system(reference.wavefunction) == _system(wavefunction)
+            system_of(reference.wavefunction) == system_of(wavefunction)
             and np.abs(_shift(wavefunction, reference)).max() < _NEAR
         ):
             return reference
     return None
 
 
-def _system(wavefunction: Any) -> tuple[object, ...]:
+def system_of(wavefunction: Any) -> tuple[object, ...]:
     molecule, basis = wavefunction.molecule(), wavefunction.basisset()
     nuclei = [(molecule.label(atom), molecule.Z(atom)) for atom in range(molecule.natom())]
     state = molecule.molecular_charge(), molecule.multiplicity(), type(wavefunction)

@@ -1,4 +1,4 @@
-"""The plugin's methods. Each is a semilocal functional that Psi4 computes, and a nonlocal term that we do."""
+"""The plugin's methods. Each is a semilocal functional that Psi4 computes, and most have a nonlocal term."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Literal
 from psi4 import ValidationError, core
 from psi4.driver.procrouting import dft
 
-from ..._functionals import FUNCTIONALS, VYDROV, Functional
+from ..._functionals import FUNCTIONALS, Functional
 from ..system import overrides
 from ..system.seams import replaced
 from . import options
@@ -24,6 +24,7 @@ class OwnMethod(Functional):
     """A functional that Psi4 does not have."""
 
     uses_psi4_grid = False
+    has_term = True
 
     @property
     def definition(self) -> dict[str, Any]:
@@ -78,12 +79,12 @@ class OwnMethod(Functional):
 
 @dataclass(frozen=True)
 class FastMethod:
-    """One of Psi4's functionals, by name, or a user's, as a dictionary, with its VV10 term computed here."""
+    """One of Psi4's functionals, by name, or a user's, as a dictionary, computed here with any VV10 term."""
 
     name: str
     base: str | dict[str, Any]
     kernel = "vv10"
-    citation = VYDROV
+    citation = ""
     uses_psi4_grid = True
     has_laikovs_hole: ClassVar[Literal[False]] = False
 
@@ -91,19 +92,19 @@ class FastMethod:
     def definition(self) -> dict[str, Any]:
         return dft.functionals[self.base]  # type: ignore[no-any-return]
 
-    def damping(self) -> tuple[float, float]:
-        """Psi4 applies its options itself, so that they mean here what they mean for the plain name."""
+    def damping(self) -> tuple[float, float] | None:
+        """b and C of its term. Psi4 applies its options itself, so they mean what they mean for the plain name."""
         options.damping(1.0, 1.0)  # Only to refuse bad values, which Psi4 would take.
         functional = self._built()
         if functional.is_x_lrc():
             options.range_separation(1.0)  # Likewise.
-        if not functional.needs_vv10() or functional.vv10_b() <= 0.0:
-            plain = self.name[: -len(FAST)]
-            raise ValidationError(
-                f"psi4_lpbevvv: {plain} has no VV10 term for {self.name} to compute. Run plain {plain}, choose a "
-                "functional with one (wb97m-v, b3lyp-nl), or add one by setting DFT_VV10_B."
-            )
-        return functional.vv10_b(), functional.vv10_c()
+        if functional.needs_vv10() and functional.vv10_b() <= 0.0:
+            raise ValidationError(f"psi4_lpbevvv: the VV10 term of {self.name} needs a positive b. Set DFT_VV10_B.")
+        return (functional.vv10_b(), functional.vv10_c()) if functional.needs_vv10() else None
+
+    @property
+    def has_term(self) -> bool:
+        return bool(self._built().needs_vv10())
 
     def is_double_hybrid(self) -> bool:
         return bool(self._built().is_c_hybrid())
@@ -176,7 +177,7 @@ def lacks_term(functional: Any) -> bool:
 
 
 def candidates() -> list[Method]:
-    """Our own methods, and NAME-fast for each functional: options can give any of them a VV10 term."""
+    """Our own methods, and NAME-fast for each of Psi4's functionals."""
     own = (OwnMethod(**asdict(functional)) for functional in FUNCTIONALS.values())
     return [*own, *(FastMethod(name + FAST, name) for name in dft.functionals)]
 

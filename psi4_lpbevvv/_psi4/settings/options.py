@@ -17,7 +17,7 @@ from ..._solvent.solvents import Solvent, radii_from, solvent_from
 from ..system.overrides import changed
 
 # Psi4 can register no floating-point option from Python, but a string option takes a number.
-_DEFAULTS: dict[str, str | list[str]] = {
+DEFAULTS: dict[str, str | list[str]] = {
     "LPBEVVV_KERNEL": "",
     "LPBEVVV_ALGORITHM": "",
     "LPBEVVV_DENSITY": "exact",
@@ -31,7 +31,7 @@ _DEFAULTS: dict[str, str | list[str]] = {
     "LPBEVVV_SOLVENT_OPTICAL": "",
     "LPBEVVV_SOLVENT_RADII": [],
 }
-NAMES = tuple(_DEFAULTS)
+NAMES = tuple(DEFAULTS)
 SafeValues = dict[str, Callable[[Any], bool]]
 # From give(). clean_options() must leave these alone: Psi4 calls it before each displacement of a finite
 # difference, and afterwards sets again only the options that it knows.
@@ -42,6 +42,7 @@ _given: dict[str, str] = {}
 class Settings:
     """What the options ask for. An empty algorithm or basis leaves the choice to us."""
 
+    has_term: bool
     parameters: Parameters
     algorithm: str
     tolerance: float
@@ -62,12 +63,12 @@ def cleaned(clean_options: Callable[[], None]) -> None:
 def register() -> None:
     """Add our options to Psi4's. It has deprecated the switch for that, and without the switch this adds none."""
     table = core.get_options()
-    if _DEFAULTS.keys() <= set(core.get_global_option_list()) or not hasattr(table, "set_read_globals"):
+    if DEFAULTS.keys() <= set(core.get_global_option_list()) or not hasattr(table, "set_read_globals"):
         return
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*set_read_globals")
         table.set_read_globals(True)
-        for name, default in _DEFAULTS.items():
+        for name, default in DEFAULTS.items():
             if isinstance(default, list):
                 table.add_array(name)
             else:
@@ -80,7 +81,7 @@ def give(values: Mapping[str, object]) -> None:
     if not isinstance(values, Mapping):
         raise ValidationError(f"psi4_lpbevvv: set_options takes a dictionary of options, not {values!r}.")
     named = {str(name).strip().upper(): value for name, value in values.items()}
-    if unknown := sorted(named.keys() - _DEFAULTS.keys()):
+    if unknown := sorted(named.keys() - DEFAULTS.keys()):
         raise ValidationError(
             f"psi4_lpbevvv: the plugin has no option {', '.join(unknown)}. Its options are {', '.join(NAMES)}. "
             "Give Psi4's own to psi4.set_options."
@@ -91,7 +92,7 @@ def give(values: Mapping[str, object]) -> None:
         else:
             _given[name] = str(value)
         if name in core.get_global_option_list():  # An earlier `set` must not win.
-            core.set_global_option(name, _DEFAULTS[name])
+            core.set_global_option(name, DEFAULTS[name])
             core.revoke_global_option_changed(name)
 
 
@@ -174,9 +175,15 @@ def damping(b: float, c: float) -> tuple[float, float]:
     return b, c
 
 
-def read(kernel: str, b: float, c: float) -> Settings:
-    """Read and check the options, for a method with this kernel and these parameters."""
+def read(kernel: str, b_and_c: tuple[float, float] | None) -> Settings:
+    """Read and check the options, for a method with this kernel and these parameters, or without a nonlocal term."""
     register()
+    if b_and_c is None and _text("LPBEVVV_KERNEL"):
+        raise ValidationError(
+            "psi4_lpbevvv: LPBEVVV_KERNEL is set, but this functional has no VV10 term for it to act on. Choose one "
+            "with a term (wb97m-v-fast, b3lyp-nl-fast), add one by setting DFT_VV10_B, or leave the kernel unset."
+        )
+    b, c = b_and_c or (Parameters.b, Parameters.c)
     cutoff = core.get_option("SCF", "DFT_VV10_RHO_CUTOFF") or sys.float_info.min
     with as_validation_error():
         parameters = Parameters(
@@ -195,6 +202,7 @@ def read(kernel: str, b: float, c: float) -> Settings:
         )
         tolerance = require_tolerance("LPBEVVV_FMM_TOLERANCE", _number("LPBEVVV_FMM_TOLERANCE"))
     return Settings(
+        has_term=b_and_c is not None,
         parameters=parameters,
         algorithm=algorithm,
         tolerance=tolerance,
@@ -233,4 +241,4 @@ def _number(name: str) -> float:
 
 def _text(name: str) -> str:
     in_psi4 = name in core.get_global_option_list() and (name not in _given or core.has_global_option_changed(name))
-    return str(core.get_global_option(name) if in_psi4 else _given.get(name, _DEFAULTS[name])).strip()
+    return str(core.get_global_option(name) if in_psi4 else _given.get(name, DEFAULTS[name])).strip()

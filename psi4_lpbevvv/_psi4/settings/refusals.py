@@ -23,7 +23,7 @@ _X2C_CUTOFF = 1e-12  # Psi4 drops the eigenvalues of the Dirac metric below this
 
 def refuse_sapt(name: str) -> NoReturn:
     raise ValidationError(
-        f"psi4_lpbevvv: SAPT(DFT) builds its own response, without the nonlocal term of {name}. "
+        f"psi4_lpbevvv: SAPT(DFT) builds its own response, without the plugin's parts of {name}. "
         "Set SAPT_DFT_FUNCTIONAL to pbe0."
     )
 
@@ -174,7 +174,7 @@ def checked_settings(method: Method) -> options.Settings:
             f"Switch {engine} off."
         )
     check_reference(name, reference := core.get_option("SCF", "REFERENCE"))
-    settings = options.read(method.kernel, *method.damping())
+    settings = options.read(method.kernel, method.damping())
     if core.get_option("SCF", "SAVE_UHF_NOS") and reference in ("UHF", "UKS") and method.is_double_hybrid():
         raise ValidationError(
             f"psi4_lpbevvv: Psi4 would give natural orbitals to the MP2 part of {name}, which needs canonical ones. "

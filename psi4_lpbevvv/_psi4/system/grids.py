@@ -82,10 +82,10 @@ def psi4_quadrature(basis: Any, thin: bool, local: bool, pool: ThreadPool) -> Qu
     return Quadrature.of(_layout(molecule, atoms, local and _is_fine(radial, spherical)), True, description, pool)
 
 
-def semilocal_layout(molecule: Any, pool: ThreadPool) -> Layout | None:
-    """Psi4's grid for the semilocal part under the present options, if we can put it together."""
+def semilocal_layout(molecule: Any, pool: ThreadPool, prefix: str = "DFT") -> Layout | None:
+    """Psi4's grid for the semilocal part, or that of other options, if we can put it together."""
     radial, spherical, pruning = (
-        core.get_option("SCF", f"DFT_{name}") for name in ("RADIAL_POINTS", "SPHERICAL_POINTS", "PRUNING_SCHEME")
+        core.get_option("SCF", f"{prefix}_{name}") for name in ("RADIAL_POINTS", "SPHERICAL_POINTS", "PRUNING_SCHEME")
     )
     if not _can_rebuild(molecule, pool):
         return None

@@ -125,10 +125,15 @@ def test_cheaper_forms_of_exchange(name, condition, way):
     exact, robust = (
         expected_matrices(four_centre(exchange, condition, is_robust=kind), density)[1][0] for kind in (0, 1)
     )
-    np.testing.assert_allclose(direct.exchange_on_occupied(orbitals, False), exact @ orbitals, rtol=0, atol=1e-10)
+    np.testing.assert_allclose(direct.exchange_on_occupied(orbitals, False)[0], exact @ orbitals, rtol=0, atol=1e-10)
     tolerance = 5e-6 * np.abs(robust).max()
-    np.testing.assert_allclose(direct.exchange_on_occupied(orbitals, True), robust @ orbitals, rtol=0, atol=tolerance)
-    np.testing.assert_allclose(direct.exchange(orbitals, is_rough=True), robust, rtol=0, atol=tolerance)
+    np.testing.assert_allclose(
+        direct.exchange_on_occupied(orbitals, True)[0], robust @ orbitals, rtol=0, atol=tolerance
+    )
+    np.testing.assert_allclose(direct.exchange(orbitals, is_rough=True)[0], robust, rtol=0, atol=tolerance)
+    for _, charges in (direct.exchange(orbitals, is_rough=True), direct.exchange_on_occupied(orbitals, True)):
+        coulomb = expected_matrices(four_centre(exchange, condition), 2.0 * density)[0]
+        np.testing.assert_allclose(direct.coulomb_of_spins([charges]), coulomb, rtol=0, atol=1e-10)
 
 
 def test_least_memory_grows_as_the_square_of_the_size():

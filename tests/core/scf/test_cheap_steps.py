@@ -71,6 +71,7 @@ class QuarticPart(Part):
 
 
 class Scf:
+    is_first = False
     threshold, diis_entries, amends_diis, present_error, present_gap = 1e-6, 2, True, 1.0, 0.5
 
     def __init__(self):
@@ -88,8 +89,8 @@ class Scf:
     def error(self):
         return self.present_error
 
-    def may_end(self):
-        return self.present_error < self.threshold
+    def may_end(self, error):
+        return error < self.threshold
 
     def size(self, fock):
         return np.abs(fock).max()

@@ -88,7 +88,7 @@ def disagreements(case, refined=False):
     errors = {key: np.abs(theirs.numbers[key] - value).max() for key, value in ours.numbers.items()}
     wrong = {key: error for key, error in errors.items() if not error < TOLERANCES[key]}
     derivative = {"gradient", "hessian"} & errors.keys()
-    analytic = "Nonlocal Gradient" in ours.output and "will take finite differences" not in ours.output
+    analytic = "Coulomb and Exchange Gradient" in ours.output and "will take finite differences" not in ours.output
     if analytic and wrong and not refined and all(wrong[key] < BEFORE_REFINING.get(key, 0) for key in wrong):
         print(f"{case}: refining the grid for {wrong}")
         return disagreements(case, refined=True)

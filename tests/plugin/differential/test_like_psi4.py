@@ -19,7 +19,7 @@ FRAME = "\nsymmetry c1\nno_com\nno_reorient"
 FLUORIDE = "F 0 0 0\nH 0 0 0.95" + FRAME
 DEFAULTS = {"basis": "def2-svp", "scf_type": "df", "dft_radial_points": 75, "dft_spherical_points": 302}
 COARSE = nonlocal_grid(25, 50)
-NUMERICAL = "will take finite differences"
+NUMERICAL = "A gradient will take finite differences"
 
 
 class Reached(Exception):

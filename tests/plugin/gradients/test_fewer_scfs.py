@@ -9,11 +9,13 @@ from pathlib import Path
 import numpy as np
 import psi4
 import pytest
+from qcengine.exceptions import InputError
 
 from psi4_jobs import AMIDOGEN, HYDROGEN, WATER, nonlocal_grid, prepare
 from psi4_lpbevvv._psi4.derivatives import displaced_terms
-from psi4_lpbevvv._psi4.drivers import differences, jobs
+from psi4_lpbevvv._psi4.drivers import differences
 from psi4_lpbevvv._psi4.scf import warm_start
+from psi4_lpbevvv._support import progress
 
 needs_pcm = pytest.mark.skipif(not psi4.addons("pcmsolver"), reason="this Psi4 has no PCMSolver")
 SULFONIUM = "1 1\nS 0 0 0.13\nH 0 1.19 -0.64\nH 1.03 -0.6 -0.62\nH -1.05 -0.58 -0.66\nsymmetry c1\nno_com\nno_reorient"
@@ -139,7 +141,7 @@ def test_cavity_that_changes_its_tesserae():
     for dertype in (1, 0):
         prepare(SULFONIUM, pcm=True)
         in_water()
-        with pytest.raises(psi4.ValidationError, match=r"PCM's cavity.*LPBEVVV_SOLVENT"):
+        with pytest.raises(psi4.ValidationError if dertype else InputError, match=r"PCM's cavity.*LPBEVVV_SOLVENT"):
             psi4.gradient("lpbevvv", dertype=dertype)
 
 
@@ -158,9 +160,12 @@ def test_step_among_displaced_energies_is_refused():
 def test_progress_shows_only_on_a_terminal(is_terminal, monkeypatch):
     monkeypatch.setattr(sys, "stderr", stream := io.StringIO())
     monkeypatch.setattr(stream, "isatty", lambda: is_terminal)
-    monkeypatch.setattr(jobs, "_PATIENCE", 0.0)
+    monkeypatch.setattr(progress, "_PATIENCE", 0.0)
     prepare(HYDROGEN)
     psi4.gradient("lpbevvv", dertype=0)
     psi4.optimize("lpbevvv")
-    assert bool(re.search(r"displacement.*3/3.*optimisation step: [1-9]", stream.getvalue(), re.DOTALL)) == is_terminal
+    assert (
+        bool(re.search(r"SCF: [1-9].*displacement.*3/3.*optimisation step: [1-9]", stream.getvalue(), re.DOTALL))
+        == is_terminal
+    )
     assert is_terminal or not stream.getvalue()

@@ -64,8 +64,7 @@ def test_bad_options(options, message):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: psi4.energy("b3lyp-fast"), "b3lyp has no VV10 term"),
-        (lambda: psi4.energy("hf-fast"), "hf has no VV10 term"),
+        (lambda: psi4.set_options({"lpbevvv_kernel": "rvv10"}) or psi4.energy("scan-fast"), "has no VV10 term"),
         (lambda: dft.build_superfunctional("LPBEVVV", True), "cannot hold the nonlocal term"),
         (lambda: psi4.energy("scf", dft_functional={**dft.functionals["rvv10"], "name": "copy"}), "table of func"),
         (lambda: psi4.energy("scf", dft_functional=built_from_the_table), "table of functionals"),

@@ -179,10 +179,10 @@ def test_a_script_gets_a_working_jk_after_the_scf_and_during_it():
     assert len(seen) == 1
 
 
-def test_little_memory_takes_the_disk_and_less_takes_psi4s_jk(monkeypatch):
+def test_little_memory_takes_batches_and_less_takes_psi4s_jk(monkeypatch):
     expected = wavefunction("lpbevvv", WATER, **FITTED | {"basis": "def2-qzvp"})
     choose = Switch.choose
-    for memory, words in ((10 * MIB, "ON DISK"), (MIB, "because ours need")):
+    for memory, words in ((24 * MIB, "0% OF THE INTEGRALS KEPT"), (MIB, "because ours need")):
         monkeypatch.setattr(Switch, "choose", lambda switch, _, memory=memory: choose(switch, memory))
         assert wavefunction("lpbevvv", WATER, **FITTED | {"basis": "def2-qzvp"}).energy() == pytest.approx(
             expected.energy(), abs=1e-8
