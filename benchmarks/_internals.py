@@ -12,7 +12,7 @@ import numpy as np
 import psi4
 from _common import THREADS, timed
 
-from psi4_lpbevvv._exchange import fitted, gradient, stored
+from psi4_lpbevvv._exchange import direct, fitted, gradient, stored
 from psi4_lpbevvv._exchange.pairs import overlapping_pairs
 from psi4_lpbevvv._grid import partition
 from psi4_lpbevvv._grid.atomic import radial_rule
@@ -20,7 +20,7 @@ from psi4_lpbevvv._grid.blocks import BLOCK, bounding_boxes
 from psi4_lpbevvv._nonlocal.summation.multilevel import separable_expansion, tabulated_expansion
 from psi4_lpbevvv._nonlocal.term import Build, NonlocalTerm
 from psi4_lpbevvv._precompile import steps as compile_steps
-from psi4_lpbevvv._psi4.scf import hook, warm_start
+from psi4_lpbevvv._psi4.scf import hook, trajectory, warm_start
 from psi4_lpbevvv._psi4.scf.hook import hook_of
 from psi4_lpbevvv._psi4.scf.job import assembled
 from psi4_lpbevvv._psi4.settings import methods, refusals
@@ -85,6 +85,17 @@ def fitted_integrals(basis: Any, fitting: Any, orbitals: int, pool: ThreadPool) 
     return stored.StoredIntegrals(layout, 1e-10, pool)
 
 
+def direct_integrals(geometry: str, memory: float, pool: ThreadPool) -> tuple[direct.DirectIntegrals, int]:
+    """Those of ωB97M-V in def2-TZVPD within some bytes, and the orbitals that they half-transform at a time."""
+    molecule = psi4.geometry(geometry)
+    basis = psi4.core.BasisSet.build(molecule, "ORBITAL", "def2-tzvpd", quiet=True)
+    fitting = psi4.core.BasisSet.build(molecule, "DF_BASIS_SCF", "def2-universal-jkfit", quiet=True)
+    exchange, orbitals = fitted.Exchange(0.15, 0.85, 0.3), round(sum(map(molecule.Z, range(molecule.natom())))) // 2
+    layout = fitted.TensorLayout(*map(bases.converted, (basis, fitting)), exchange, WEAKEST_PAIR, orbitals)
+    room = direct.Room.within(layout, memory, pool.size)
+    return direct.DirectIntegrals(layout, room, 1e-10, pool), room.halves
+
+
 def exact_steps() -> AbstractContextManager[None]:
     return replaced(hook, "allows_cheap_steps", lambda _threshold: False)
 
@@ -104,6 +115,10 @@ def counted_iterations() -> Iterator[list[int]]:
     counts, remember = [], warm_start.remember
     with replaced(warm_start, "remember", lambda state: counts.append(state.iteration_) or remember(state)):
         yield counts
+
+
+def cold_starts() -> AbstractContextManager[None]:
+    return replaced(trajectory, "give_guess", lambda *_: False)
 
 
 def density_on_grid(term: NonlocalTerm, matrix: np.ndarray) -> np.ndarray:

@@ -9,16 +9,15 @@ import resource
 import subprocess
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import psi4
 from _common import THREADS, print_table, timed
 from _internals import solvent_alone
 from _psi4_tools import prepare, start
+from drug_molecules import geometry_of
 from fewer_scfs import ETHANOL
 
-MOLECULES = Path(__file__).resolve().parents[2] / "shared" / "molecules"
 SHIFT = """C 0 0.745 0.93\nC 0 -0.745 0.93\nC 0 -1.15 -0.41\nC 0 0 -1.22\nC 0 1.15 -0.41\nH 1.03 0 1.15
 H -0.13 1.35 1.82\nH -0.13 -1.35 1.82\nH 0.03 -2.18 -0.755\nH 0.03 0 -2.31\nH 0.03 2.18 -0.755"""
 IN_PYSCF = """
@@ -31,10 +30,6 @@ mf = (mf.PCM() if job == "solvent" else mf).run()
 (mf.Hessian() if job == "hessian" else mf.Gradients()).kernel()
 print(time.time() - start)
 """
-
-
-def from_file(name: str) -> str:
-    return (MOLECULES / f"{name}.xyz").read_text().split("\n", 2)[2]
 
 
 def seconds(driver: str, method: str, geometry: str, **options: object) -> float:
@@ -51,7 +46,7 @@ def in_pyscf(geometry: str, job: str) -> float:
 
 def solvent_rows() -> Iterator[tuple[str, ...]]:
     jobs = [("transition state", SHIFT, "lpbevvv")]
-    jobs += [(name, from_file(name), "wb97m-v-fast") for name in ("paracetamol", "lidocaine")]
+    jobs += [(name, geometry_of(name), "wb97m-v-fast") for name in ("paracetamol", "lidocaine")]
     for name, geometry, method in jobs:
         vacuum, water = (seconds("gradient", method, geometry, lpbevvv_solvent=kind) for kind in ("none", "water"))
         theirs = "not run" if name == "lidocaine" else f"{in_pyscf(geometry, 'solvent'):.3g} s"
@@ -61,7 +56,7 @@ def solvent_rows() -> Iterator[tuple[str, ...]]:
 def size_rows() -> Iterator[tuple[str, ...]]:
     """The largest is three molecules of paclitaxel, side by side."""
     for name, copies in (("lidocaine", 1), ("imatinib", 1), ("paclitaxel", 1), ("paclitaxel", 3)):
-        atoms = [line.split() for line in from_file(name).strip().splitlines()]
+        atoms = [line.split() for line in geometry_of(name).strip().splitlines()]
         places = np.array([row[1:] for row in atoms], dtype=float)
         shift = [np.ptp(places[:, 0]) + 2.5, 0.0, 0.0]
         rows = [
@@ -81,7 +76,9 @@ def size_rows() -> Iterator[tuple[str, ...]]:
 
 
 def frequency_row(name: str, method: str, **options: object) -> tuple[str, ...]:
-    gradient, frequency = (seconds(driver, method, from_file(name), **options) for driver in ("gradient", "frequency"))
+    gradient, frequency = (
+        seconds(driver, method, geometry_of(name), **options) for driver in ("gradient", "frequency")
+    )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     label = ", ".join([name, f"`{method}`", *map(str, options.values())])
     return label, f"{gradient:.3g} s", f"{frequency:.3g} s", f"{frequency / gradient:.1f}", f"{peak:.1f} GiB"

@@ -97,7 +97,7 @@ def run(job: Job, name: str, **arguments: object) -> Times:
     if name == job.method:
         stages = stopwatch_of(wavefunction)
         semilocal = sum(time for stage, time in stages.items() if stage.startswith("semilocal"))
-        jk = sum(time for stage, time in stages.items() if stage.startswith("Coulomb"))
+        jk = sum(time for stage, time in stages.items() if stage.startswith(("Coulomb", "exchange,")))
         term = sum(stages.values()) - semilocal - jk
     else:
         term = timers.get("V: VV10", 0.0)

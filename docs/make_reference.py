@@ -9,10 +9,10 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGE = ROOT / "docs" / "reference.md"
-MODULES = ("psi4_lpbevvv", "psi4_lpbevvv.pyscf")
+MODULES = ("psi4_lpbevvv", "psi4_lpbevvv.ase", "psi4_lpbevvv.pyscf")
 INTRODUCTION = """# Reference of the Python names
 
-These are all the public names of the two Python modules. The package `qcengine_lpbevvv` has none: importing it
+These are all the public names of the Python modules. The package `qcengine_lpbevvv` has none: importing it
 registers [the QCEngine program](qcengine.md). `python docs/make_reference.py` writes this page from the docstrings.
 """
 
@@ -24,10 +24,10 @@ def page() -> str:
 
 def _module(name: str) -> Iterator[str]:
     folder = ROOT.joinpath(*name.split("."))
-    tree = ast.parse((folder / "__init__.py").read_text())
+    tree = ast.parse((folder / "__init__.py" if folder.is_dir() else folder.with_suffix(".py")).read_text())
     nodes = list(tree.body)
     for node in tree.body:
-        if isinstance(node, ast.ImportFrom) and node.level == 1 and node.module:
+        if isinstance(node, ast.ImportFrom) and node.level == 1 and node.module and folder.is_dir():
             nodes += ast.parse((folder / f"{node.module.replace('.', '/')}.py").read_text()).body
     definitions = {node.name: node for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
     (listed,) = (n.value for n in tree.body if isinstance(n, ast.Assign) and ast.unparse(n.targets[0]) == "__all__")

@@ -34,8 +34,8 @@ from .product import WIDTH, RightFactor, SumOfProducts, from_panels, mirrored, p
 
 _ROWS_PER_TASK = 240
 _FUNCTIONS_PER_TASK = 128
-_LEAST_COLUMNS, _USUAL_COLUMNS, _OF_BATCH = 48, 192, 0.4  # Of a batch, and its largest share of the free memory.
-_METRICS = 3  # Arrays of the size of M: L, and two factors in panels.
+_LEAST_COLUMNS, _USUAL_COLUMNS, _OF_BATCH = 48, 144, 0.4  # Of a batch, and its largest share of the free memory.
+_METRICS = 2  # Arrays of the size of M, beside F and L: two factors in panels.
 _MATRICES_PER_THREAD, _MATRICES = 2, 12  # For one thread's K, and for the builds and estimates of an SCF.
 _LEAST_WEIGHT = 1e-6  # It keeps αM + βM_lr positive. So does a multiple of the rounding errors, which M⁻¹ enlarges.
 
@@ -71,7 +71,7 @@ class Room(NamedTuple):
         fixed += of_block * panel_count(columns)
         blocks = panel_count(fitting) + layout.fitting.highest_l + (0 if columns >= widest else fitting // columns)
         # Beside each half, the threads hold blocks of it, and the halves between the orbitals are fitted.
-        of_half = DOUBLE * WIDTH * (blocks * (size + 2 * layout.orbitals) + 2 * threads * size)
+        of_half = DOUBLE * WIDTH * (blocks * (size + layout.orbitals) + 2 * threads * size)
         halves = int(max(tensors, min(tensors * layout.orbitals, (memory - fixed) // of_half)))
         kept = int(max(0, min(tensors * blocks, (memory - fixed - halves * of_half) // of_block)))
         needed = max(fixed + halves * of_half + kept * of_block, layout.bytes_for_metric)
@@ -117,7 +117,7 @@ class DirectIntegrals(FittedIntegrals):
     def exchange(self, orbitals: Floats, is_rough: bool = False) -> tuple[Floats, Floats]:
         """K for the density C Cᵀ, and its charges. A rough K has the robust fit, in single precision."""
         tensors, precision = (1, np.float32) if is_rough else (self.layout.tensors, np.float64)
-        factor, product = self._right_factor(is_rough, precision), np.zeros(2 * [len(orbitals)])
+        factor, product = self.right_factor(is_rough, precision), np.zeros(2 * [len(orbitals)])
 
         def contract(halves: Floats, blocks: Sequence[int]) -> Floats:
             products = SumOfProducts(1, halves.shape[2:], precision)  # type: ignore[arg-type]
@@ -272,18 +272,15 @@ class DirectIntegrals(FittedIntegrals):
         root = RightFactor(cholesky(weights.T, lower=True, overwrite_a=True, check_finite=False))
         return np.vstack(self.pool.over_ranges(lambda a, b: root.after(factor[a:b]), len(factor), _ROWS_PER_TASK))
 
-    def _transposed_factor(self, is_robust: bool) -> Floats:
-        """Fᵀ or Lᵀ, (kept, column)."""
-        return self.by_column(
-            (self._robust_factor if is_robust and self.layout.exchange.beta else self.metric.factor).T
-        )
+    def _factor(self, is_robust: bool) -> Floats:
+        return self._robust_factor if is_robust and self.layout.exchange.beta else self.metric.factor
 
-    def _right_factor(self, is_robust: bool, precision: Any) -> RightFactor:
-        return RightFactor(self._transposed_factor(is_robust).T, precision)
+    def right_factor(self, is_robust: bool, precision: Any = np.float64) -> RightFactor:
+        """F or L, with a row for each column of the batches."""
+        return RightFactor(self._factor(is_robust), precision, rows=self.batches.functions)
 
     def _both_factors(self, is_robust: bool) -> list[RightFactor]:
-        transposed = self._transposed_factor(is_robust)
-        return [RightFactor(transposed.T), RightFactor(transposed)]
+        return [self.right_factor(is_robust), RightFactor(self._factor(is_robust).T, columns=self.batches.functions)]
 
     def _multiplied(self, halves: Floats, factors: Sequence[RightFactor]) -> Floats:
         """Halves times some matrices in turn, in their place. The blocks that are left over are cut off."""

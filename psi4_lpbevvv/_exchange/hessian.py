@@ -22,7 +22,7 @@ from .direct import DirectIntegrals
 from .fitted import DOUBLE, TensorLayout
 from .metric import COULOMB
 from .moving_shells import MovingShell, over_shells, slopes_of_charges
-from .product import WIDTH, RightFactor, from_panels
+from .product import WIDTH, from_panels
 from .slopes import add_slopes
 from .three_centre import FittingSide
 
@@ -225,7 +225,7 @@ class FittedDerivatives:
         """Fᵀ z_μj, (tensor, spin, j, μ, column of F)."""
         (spins, size, orbitals), tensors = self._occupied.shape, self._layout.tensors
         out = np.empty((tensors, spins, orbitals, size, self._factor.shape[1]))
-        factor = RightFactor(self._integrals.by_column(self._factor.T).T)
+        factor = self._integrals.right_factor(is_robust=False)
 
         def fit(halves: Floats, target: Floats, place: tuple[int, ...]) -> None:
             tensor, j = place

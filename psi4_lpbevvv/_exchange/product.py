@@ -39,11 +39,18 @@ def from_panels(panels: Floats, columns: int) -> Floats:
 class RightFactor:
     """A matrix that multiplies many others from the right. Zeros at the top and the bottom of a panel are skipped."""
 
-    def __init__(self, matrix: Floats, precision: Any = np.float64) -> None:
-        self.columns, self._panels = matrix.shape[1], empty_panels(*matrix.shape, precision)
-        fill_panels(np.ascontiguousarray(matrix.T, dtype=precision), self._panels)
+    def __init__(self, matrix: Floats, precision: Any = np.float64, rows: Any = None, columns: Any = None) -> None:
+        """It has some `rows` and `columns` of a matrix, by default all. The number −1 stands for zeros."""
+        rows, columns = (
+            np.arange(n) if own is None else own for own, n in zip((rows, columns), matrix.shape, strict=True)
+        )
+        self.columns, self._panels = len(columns), empty_panels(len(rows), len(columns), precision)
+        for first, panel in zip(range(0, len(columns), self._panels.shape[2]), self._panels, strict=True):
+            own = columns[first : first + panel.shape[1]]
+            panel[:, : len(own)], panel[:, len(own) :] = np.where(own >= 0, matrix[:, own][rows], 0.0), 0.0
+        self._panels[:, rows < 0] = 0.0
         is_used = self._panels.any(axis=2)
-        self._spans = np.column_stack([is_used.argmax(axis=1), len(matrix) - is_used[:, ::-1].argmax(axis=1)])
+        self._spans = np.column_stack([is_used.argmax(axis=1), len(rows) - is_used[:, ::-1].argmax(axis=1)])
 
     def in_panels(self, left: Floats) -> Floats:
         """left · matrix, as (panel, row, column of the panel)."""

@@ -2,8 +2,7 @@
 
 The projectors P of warm_start.py are smooth in the geometry. So is a descriptor d, made of the positions and of the
 inverse distances. The guess is Σ c_k P_k, with Σ c_k = 1 and the c_k that bring Σ c_k d_k nearest to the new d. Along
-a smooth path that is an extrapolation of high order, and it needs no equal steps (Polack, Dusson, Stamm and
-Lipparini, J. Chem. Theory Comput. 17, 6965 (2021)).
+a smooth path that is an extrapolation of high order, and it needs no equal steps.
 """
 
 from collections import deque

@@ -13,6 +13,7 @@ import psi4
 import pytest
 
 from psi4_jobs import HYDROGEN, prepare
+from psi4_lpbevvv._precompile import steps
 from references import ROOT
 from side_by_side import SETTINGS, cases_of_lpbevvv, covering_cases, has_analytic_derivative, in_effect, outcome, pairs
 
@@ -62,6 +63,8 @@ def loaded_before_the_fork(clean_psi4):
 def load_kernels_and_units():
     prepare(HYDROGEN, basis="sto-3g", dft_vv10_radial_points=10)
     psi4.hessian("vv10-fast")
+    for step in steps().values():
+        step()
 
 
 @cache
@@ -88,7 +91,7 @@ def disagreements(case, refined=False):
     errors = {key: np.abs(theirs.numbers[key] - value).max() for key, value in ours.numbers.items()}
     wrong = {key: error for key, error in errors.items() if not error < TOLERANCES[key]}
     derivative = {"gradient", "hessian"} & errors.keys()
-    analytic = "Coulomb and Exchange Gradient" in ours.output and "will take finite differences" not in ours.output
+    analytic = "Coulomb and Exchange Gradient" in ours.output and "differences of energies" not in ours.output
     if analytic and wrong and not refined and all(wrong[key] < BEFORE_REFINING.get(key, 0) for key in wrong):
         print(f"{case}: refining the grid for {wrong}")
         return disagreements(case, refined=True)

@@ -89,8 +89,8 @@ def test_excitations_are_psi4s(name, geometry):
     found = []
     for method in (name, f"{name}-fast"):
         reference = "uhf" if geometry == AMIDOGEN else "rhf"
-        state = wavefunction(method, geometry + "\nsymmetry c1", **TIGHT, scf_type="df", save_jk=True, reference=reference)
-        found.append(
-            [root["EXCITATION ENERGY"] for root in tdscf_excitations(state, states=4, r_convergence=1e-5)]
+        state = wavefunction(
+            method, geometry + "\nsymmetry c1", **TIGHT, scf_type="df", save_jk=True, reference=reference
         )
+        found.append([root["EXCITATION ENERGY"] for root in tdscf_excitations(state, states=4, r_convergence=1e-5)])
     np.testing.assert_allclose(*found, atol=2e-6)

@@ -5,7 +5,17 @@ import psi4
 import pytest
 from psi4 import core
 
-from psi4_jobs import AMIDOGEN, TIGHT, WATER, displaced, output, prepare, wavefunction, with_point_charges
+from psi4_jobs import (
+    AMIDOGEN,
+    CYCLOPENTADIENE_SHIFT,
+    TIGHT,
+    WATER,
+    displaced,
+    output,
+    prepare,
+    wavefunction,
+    with_point_charges,
+)
 from psi4_lpbevvv._exchange.pairs import overlapping_pairs
 from psi4_lpbevvv._exchange.three_centre import FittingSide, add_integrals
 from psi4_lpbevvv._psi4.scf.hook import ScfHook
@@ -179,12 +189,13 @@ def test_a_script_gets_a_working_jk_after_the_scf_and_during_it():
     assert len(seen) == 1
 
 
+@pytest.mark.long
 def test_little_memory_takes_batches_and_less_takes_psi4s_jk(monkeypatch):
-    expected = wavefunction("lpbevvv", WATER, **FITTED | {"basis": "def2-qzvp"})
+    expected = wavefunction("lpbevvv", CYCLOPENTADIENE_SHIFT, **FITTED)
     choose = Switch.choose
-    for memory, words in ((24 * MIB, "0% OF THE INTEGRALS KEPT"), (MIB, "because ours need")):
+    for memory, words in ((24 * MIB, "BATCHES OF ORBITALS"), (MIB, "because ours need")):
         monkeypatch.setattr(Switch, "choose", lambda switch, _, memory=memory: choose(switch, memory))
-        assert wavefunction("lpbevvv", WATER, **FITTED | {"basis": "def2-qzvp"}).energy() == pytest.approx(
+        assert wavefunction("lpbevvv", CYCLOPENTADIENE_SHIFT, **FITTED).energy() == pytest.approx(
             expected.energy(), abs=1e-8
         )
         assert words in output()

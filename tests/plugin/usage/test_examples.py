@@ -23,7 +23,7 @@ EXAMPLES = {
 
 
 def test_every_example_is_found():
-    assert len(EXAMPLES) == 5
+    assert len(EXAMPLES) == 6
 
 
 @pytest.mark.long
