@@ -44,6 +44,7 @@ class LPBEVVV(Calculator):
     ================  ==================================================================================
     """
 
+    results: dict[str, Any]
     implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "forces", "dipole", "hessian"]
     default_parameters: ClassVar[dict[str, Any]] = {"method": "lpbevvv", "basis": "def2-svp"} | dict.fromkeys(
         ("charge", "multiplicity", "solvent", "threads", "memory", "options", "output")

@@ -33,7 +33,7 @@ class _Loaded:
                 [sys.executable, "-m", f"{__package__}._worker"],
                 cwd=files.folder,  # Python puts this on its path, so it must not be where the job's own files go.
                 env=environment | {"PSI_SCRATCH": str(files.folder)},
-                stdin=theirs,
+                stdin=theirs.fileno(),
                 stdout=console,
                 stderr=console,
                 start_new_session=True,  # It must outlive a kill of our process group, to clean up after that.

@@ -39,6 +39,7 @@ class FittedSource(Source):
         self._allows_cheap_steps = wanted.takes_cheap_steps and has_robust_fit
         self._integrals: FittedIntegrals | None = None
         self._memory, self._gradient_memory = 0.0, math.inf
+        self._one_pass: Room | None = None
         self._can_store, self._most_threads = False, wanted.threads()
 
     @property
@@ -74,10 +75,13 @@ class FittedSource(Source):
 
     def estimates(self) -> Estimates:
         if not self._takes_cheap_steps:
-            return Estimates(self.build)
+            return super().estimates()
 
         def once_stored(whole_builds: int) -> Callable[[Electrons], Build] | None:
-            return self.build if self._can_store and whole_builds >= _WHOLE_BUILDS_BEFORE_STORING else None
+            has_paid = isinstance(self._integrals, stored.StoredIntegrals)  # For the response in a second-order SCF.
+            return (
+                self.build if has_paid or (self._can_store and whole_builds >= _WHOLE_BUILDS_BEFORE_STORING) else None
+            )
 
         return ExchangeEstimates(
             self._direct, overlap(self._wanted.basis, self._pool), once_stored, self._wanted.stopwatch
@@ -87,7 +91,7 @@ class FittedSource(Source):
         return self._for_exact_builds()
 
     def fits_gradient(self, electrons: Electrons, memory: float) -> bool:
-        """The integrals stay if there is room beside them. Otherwise they are made again, in the leanest way."""
+        """The integrals stay if there is room beside them. Otherwise one pass makes them again, and keeps none."""
         counts = [orbitals.shape[1] for orbitals in electrons.orbitals]
 
         def of_gradient(threads: int) -> int:
@@ -95,17 +99,21 @@ class FittedSource(Source):
 
         self._most_threads = min(self._most_threads, self._threads_within(memory, of_gradient))
         least = of_gradient(self._most_threads)
-        if self._integrals is None or self._integrals.bytes_in_use + least > memory:
-            self.release()
-            room = self._room(memory - least).for_one_pass()
-            if room.bytes_needed + least > memory:
-                return False
-            self._integrals = DirectIntegrals(self._layout, room, self._wanted.condition, self._pool)
-        self._gradient_memory = memory - self._integrals.bytes_in_use
-        return True
+        self._gradient_memory = memory
+        if self._integrals and self._integrals.bytes_in_use + least <= memory:
+            return True
+        self.release()
+        self._one_pass = self._room(memory - least).for_one_pass()
+        return self._one_pass.bytes_needed + least <= memory
 
     def gradient(self, argument: Electrons) -> Floats:
-        return two_electron.gradient(self._as_they_are(), list(argument.orbitals), self._gradient_memory)
+        if self._integrals is None and self._one_pass:
+            integrals: FittedIntegrals = DirectIntegrals(
+                self._layout, self._one_pass, self._wanted.condition, self._pool
+            )
+        else:
+            integrals = self._as_they_are()
+        return two_electron.gradient(integrals, list(argument.orbitals), self._gradient_memory - integrals.bytes_in_use)
 
     def bytes_for_hessian(self, occupied: Floats) -> float:
         threads, counts = self._pool.size, [occupied.shape[2]] * len(occupied)

@@ -149,7 +149,7 @@ def polynomials(_typing_context: Any, table: Any, kind: Any, _x: Any) -> Any:
         addresses = (_address(context, builder, signature, (arguments[0], place), row) for place in places)
         vectors = [builder.load(address, align=8, typ=row.llvm_type) for address in addresses]
         while (terms := len(vectors) * SHORT_VECTOR // kind.width) > 1:
-            merged = []
+            merged: list[Any] = []
             for both in (_joined(builder, *pair) for pair in zip(vectors[::2], vectors[1::2], strict=True)):
                 even, odd = (_picked(builder, both, range(first, 2 * SHORT_VECTOR, 2)) for first in (0, 1))
                 owners = ((len(merged) * SHORT_VECTOR + place) // (terms // 2) for place in range(SHORT_VECTOR))

@@ -54,7 +54,7 @@ def _watch(caller: socket.socket, work: Callable[[JobFiles], None]) -> None:
         finally:
             os._exit(1)
     os.close(while_running)
-    is_stopped = caller in select.select([caller, has_ended], [], [])[0]
+    is_stopped = caller.fileno() in select.select([caller.fileno(), has_ended], [], [])[0]
     if is_stopped:
         os.kill(worker, signal.SIGKILL)
         with suppress(OSError):
