@@ -1,7 +1,7 @@
 """The way to a Hessian: analytic, from the SCF of the gradient that Psi4 takes first, or by finite differences."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -15,6 +15,7 @@ from ..settings import gradients, hessians
 from ..settings.methods import Method
 
 _differentiated: ContextVar[list[Any] | None] = ContextVar("the wavefunction of the last gradient", default=None)
+_user_sets_projection = ContextVar("whether the user has set FD_PROJECT", default=True)
 
 
 def announce_finite_differences(reason: str) -> None:
@@ -28,11 +29,11 @@ def obstacle_in_options(method: Method) -> str | None:
 @contextmanager
 def with_one_scf() -> Iterator[None]:
     """Around Psi4's hessian(), which drops the wavefunction of its gradient."""
-    token = _differentiated.set([])
-    try:
+    with ExitStack() as stack:
+        stack.callback(_differentiated.reset, _differentiated.set([]))
+        is_set = core.has_option_changed("FINDIF", "FD_PROJECT")
+        stack.callback(_user_sets_projection.reset, _user_sets_projection.set(is_set))
         yield
-    finally:
-        _differentiated.reset(token)
 
 
 def note_gradient(wavefunction: Any) -> None:
@@ -46,7 +47,8 @@ def hessian(
     """`scf(name, kwargs)` runs the SCF, and `procedure` is Psi4's for an analytic Hessian."""
     noted, wavefunction = _differentiated.get(), kwargs.pop("ref_wfn", None)
     wavefunction = noted.pop() if noted else wavefunction
-    reason = obstacle_in_options(method) or gradients.obstacle_in_arguments(kwargs)
+    of_gradient = gradients.obstacle_in_options(method) or gradients.obstacle_in_arguments(kwargs)
+    reason = of_gradient or hessians.obstacle_in_values()
     if (irrep := kwargs.get("findif_irrep", -1)) != -1:
         reason, kwargs["irrep"] = reason or "one irrep is asked for", irrep + 1
     if not reason:
@@ -57,7 +59,9 @@ def hessian(
         assert hook is not None
         if not (reason := analytic.obstacle(hook)):
             return procedure(name, ref_wfn=wavefunction, **kwargs)
+        of_gradient = gradients.obstacle_in_wavefunction(wavefunction)
     announce_finite_differences(reason)
     wavefunction = hook = given = None  # Their memory goes to the displacements.
-    dertype = 0 if gradients.obstacle_in_options(method) else 1
-    return psi4.hessian(name, **{**kwargs, "dertype": dertype, "return_wfn": True})[1]
+    if not _user_sets_projection.get():  # Psi4 has set it for an analytic Hessian, and its differences choose anew.
+        core.revoke_local_option_changed("FINDIF", "FD_PROJECT")
+    return psi4.hessian(name, **{**kwargs, "dertype": 0 if of_gradient else 1, "return_wfn": True})[1]

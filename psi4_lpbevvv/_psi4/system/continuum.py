@@ -117,7 +117,7 @@ def _with_held_grid(set_up: Callable[..., None], *arguments: Any, **keywords: An
         geometry = np.array(molecule.geometry())
         anchored = core.Molecule.from_arrays(
             geom=np.vstack([geometry, geometry.mean(axis=0) + _ANCHORS]).ravel(),
-            elez=atomic_numbers(molecule) + len(_ANCHORS) * [2],
+            elez=atomic_numbers(molecule) + len(_ANCHORS) * [1],
             units="Bohr",
             fix_com=True,
             fix_orientation=True,
