@@ -186,6 +186,9 @@ class Plan:
         if not asked and len(self._basis.atoms) > LARGEST_FIT:
             self._reasons.append(f"Taking fmm, which is faster than df beyond {LARGEST_FIT} atoms.")
             return False
+        if self._tails and not asked:
+            self._reasons.append("Taking fmm, because a fit is less accurate for a loosely bound electron.")
+            return False
         try:
             basis = host.fitting_basis(self._tails)
         except ValueError:

@@ -16,6 +16,7 @@ _HEAVY_LIMITS = (float("inf"), 3.0, 3.0, 2.0, 1.0)
 # The ratio of the even-tempered diffuse shells, and their number for each l.
 _USUAL_EXTENSION = 2.2, (4, 2, 2)
 _SOFT_EXTENSION = 1.7, (7, 5, 4, 3)
+_TAIL_EXTENSION = 1.7, (7, 5, 4, 3, 3, 2)  # A Rydberg electron is far from round.
 _EXPONENT_IN_A_TAIL = 1.0  # The smallest, times the square of the radius.
 _FIRST_EXPONENT = 0.8  # Where to continue from, for an l that the basis does not have.
 
@@ -28,7 +29,7 @@ def trimmed(shells: Sequence[Shell], number: int) -> list[Shell]:
 
 def extended(shells: Sequence[Shell], number: int, tail: float = 0.0) -> tuple[Shell, ...]:
     """The shells of an element, and diffuse ones that continue them. `tail` is the radius of a loose electron's."""
-    ratio, counts = _SOFT_EXTENSION if is_soft(number) or tail else _USUAL_EXTENSION
+    ratio, counts = _TAIL_EXTENSION if tail else _SOFT_EXTENSION if is_soft(number) else _USUAL_EXTENSION
     added = []
     for l, usual_count in enumerate(counts):
         last = min((min(shell.exponents) for shell in shells if shell.l == l), default=_FIRST_EXPONENT)

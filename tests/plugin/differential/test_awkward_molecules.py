@@ -19,7 +19,7 @@ MOLECULES = {
         "6-31g",
         [1, 4],
     ),
-    "heavy": ("Br 0 0 0\nH 0 0 1.42", "def2-svp", []),
+    "heavy": ("Br 0 0 0\nH 0 0 1.5", "def2-svp", []),
     "heavy, off the axes": ("Br 0 0 0\nH 0.42 0.63 1.26" + OFF_THE_AXES, "6-31g*", []),
     "Rydberg state": ("0 3\nHe 0 0 0\nHe 0 0 1.05", "aug-cc-pvdz", []),
     "anion": ("-1 1\nO 0 0 0\nH 0 0 0.97", "aug-cc-pvdz", []),

@@ -39,7 +39,7 @@ def test_the_damping_hardly_moves_a_neutral_molecule(monkeypatch):
 def test_the_default_grid_follows_a_very_diffuse_anion(algorithm):
     """The value is that of grids of 75×590 and 75×1202 points, with the HJS hole."""
     options = DEFAULTS | {"scf_type": "pk", "basis": "d-aug-cc-pvdz", "lpbevvv_algorithm": algorithm}
-    assert energy("lpbevvv-hjs", DIANION, **options) == pytest.approx(-74.844161, abs=5e-5)
+    assert energy("lpbevvv-hjs", DIANION, **options) == pytest.approx(-74.844161, abs=2e-5)
 
 
 def test_a_grid_of_the_user_that_is_too_coarse_for_a_loose_electron_is_refused():
@@ -68,6 +68,14 @@ def test_triplet_helium(algorithm):
     """The value is that of the direct sum, on 120×974 points."""
     options = DEFAULTS | {"scf_type": "pk", "basis": "d-aug-cc-pvdz", "lpbevvv_algorithm": algorithm}
     assert energy("lpbevvv", TRIPLET_HELIUM, **options) == pytest.approx(-2.125947, abs=2e-5)
+
+
+@pytest.mark.long
+def test_a_rydberg_state_that_is_not_round():
+    options = DEFAULTS | {"scf_type": "pk", "basis": "aug-cc-pvdz"}
+    fine = energy("lpbevvv", "0 3\nAr", **options, lpbevvv_algorithm="fmm", **nonlocal_grid(120, 974))
+    assert energy("lpbevvv", "0 3\nAr", **options) == pytest.approx(fine, abs=1e-6)
+    assert energy("lpbevvv", "0 3\nAr", **options, lpbevvv_algorithm="df") == pytest.approx(fine, abs=1e-5)
 
 
 def test_gradient_with_a_loose_electron_is_the_slope_of_the_energy():
