@@ -139,6 +139,7 @@ def _counts(pairs: ShellPairs, start: int, stop: int) -> tuple[Ints, int]:
 
 @compiled
 def _expanded(pairs: ShellPairs, start: int, stop: int, ranks: Ints) -> _Expansions:
+    """They are kept, since each batch of columns would otherwise compute them again."""
     counts, size = _counts(pairs, start, stop)
     first_product = np.zeros(stop - start + 1, dtype=np.int64)
     centres, coefficients, place = np.empty((counts.sum(), _NUMBERS_OF_A_PRODUCT)), np.empty(size), 0

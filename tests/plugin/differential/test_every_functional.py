@@ -86,11 +86,12 @@ def test_hessian_is_psi4s_analytic_one(name, geometry):
 @pytest.mark.parametrize("name", ["hf", "pbe", "pbe0"])
 @pytest.mark.long
 def test_excitations_are_psi4s(name, geometry):
+    """Psi4's solver can miss one of the highest roots that it is asked for."""
     found = []
     for method in (name, f"{name}-fast"):
         reference = "uhf" if geometry == AMIDOGEN else "rhf"
         state = wavefunction(
             method, geometry + "\nsymmetry c1", **TIGHT, scf_type="df", save_jk=True, reference=reference
         )
-        found.append([root["EXCITATION ENERGY"] for root in tdscf_excitations(state, states=4, r_convergence=1e-5)])
+        found.append([root["EXCITATION ENERGY"] for root in tdscf_excitations(state, states=5, r_convergence=1e-5)][:3])
     np.testing.assert_allclose(*found, atol=2e-6)

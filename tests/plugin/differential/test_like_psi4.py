@@ -115,7 +115,7 @@ def test_gradient_with_a_fractional_occupation():
     options = {**DEFAULTS, **COARSE, "basis": "6-31g", "reference": "uks"}
     found = gradient("b3lyp-nl-fast", FLUORIDE, frac_start=2, frac_occ=[5], frac_val=[0.5], **options)
     assert found[1, 2] == pytest.approx(-0.028063, abs=2e-6)
-    assert f"with FRAC_START 2. A gradient {NUMERICAL}" in output()
+    assert f"with FRAC_START 2. {NUMERICAL}" in output()
 
 
 def test_fitted_gradient_without_beta_electrons():
@@ -164,13 +164,13 @@ def test_option_that_nobody_has_judged_gets_finite_differences(monkeypatch):
     expected = gradient("lpbevvv", HYDROGEN, **DEFAULTS, g_convergence="gau", pcm=False)
     assert NUMERICAL not in output()
     np.testing.assert_allclose(gradient("lpbevvv", HYDROGEN, **DEFAULTS, ints_tolerance=1e-13), expected, atol=2e-5)
-    assert f"with the option INTS_TOLERANCE. A gradient {NUMERICAL}" in output()
+    assert f"with the option INTS_TOLERANCE. {NUMERICAL}" in output()
 
 
 def test_argument_that_nobody_has_judged_gets_finite_differences():
     prepare(HYDROGEN)
     psi4.gradient("lpbevvv", new_embedding=True)
-    assert f"with the argument 'new_embedding'. A gradient {NUMERICAL}" in output()
+    assert f"with the argument 'new_embedding'. {NUMERICAL}" in output()
 
 
 @pytest.mark.parametrize(

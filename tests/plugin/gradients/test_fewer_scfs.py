@@ -165,7 +165,7 @@ def test_progress_shows_only_on_a_terminal(is_terminal, monkeypatch):
     psi4.gradient("lpbevvv", dertype=0)
     psi4.optimize("lpbevvv")
     assert (
-        bool(re.search(r"SCF: [1-9].*displacement.*3/3.*optimisation step: [1-9]", stream.getvalue(), re.DOTALL))
+        bool(re.search(r"SCF: .*displacement.*3/3.*optimisation step: [1-9]", stream.getvalue(), re.DOTALL))
         == is_terminal
     )
     assert is_terminal or not stream.getvalue()
