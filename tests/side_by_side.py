@@ -291,8 +291,6 @@ def _run(case, suffix, effort):
         # Psi4 leaves NAME's ghosts their ECPs. test_like_psi4.py checks this remedy against an edited basis.
         with nullcontext() if suffix else ghosts.without_ecps():
             return {"energy": psi4.energy(name, bsse_type="cp", return_total_data=False, **arguments)}
-    if effort == "refined" and job.driver == "gradient" and not suffix:
-        return _five_points(job, name, arguments)
     if has_analytic_derivative(case) and not suffix:
         return _differences(job, name, arguments)
     if effort == "refined" and job.driver == "hessian":
@@ -345,17 +343,6 @@ def _differences(job, name, arguments):
     behind, ahead, here = energies
     derivatives = {"gradient": (ahead - behind) / (2 * length), "hessian": (ahead + behind - 2 * here) / length**2}
     return {"energy": here, "term": psi4.variable("DFT VV10 ENERGY"), job.driver: derivatives[job.driver]}
-
-
-def _five_points(job, name, arguments):
-    """NAME's slope from long steps. In PCM its energy has a noise of 2e-8 Eh, which short ones turn into 1e-5."""
-    psi4.set_options(TIGHT)
-    energies = []
-    for steps in (-2, -1, 1, 2, 0):
-        psi4.core.clean()
-        energies.append(psi4.energy(name, molecule=job.molecule(steps * LONG_STEP), **arguments))
-    slope = np.dot([1, -8, 8, -1, 0], energies) / (12 * LONG_STEP)
-    return {"energy": energies[-1], "term": psi4.variable("DFT VV10 ENERGY"), "gradient": slope}
 
 
 def _difference_of_gradients(job, name, arguments):

@@ -26,6 +26,8 @@ TOLERANCES = {"energy": 1e-6, "term": 1e-6, "charges": 1e-5, "gradient": 1e-5, "
 # Psi4's analytic gradient holds the semilocal grid fixed. That error vanishes on a fine grid, and a missing term does
 # not.
 BEFORE_REFINING = {"gradient": 2e-3, "hessian": 1e-2}
+# NAME's energy in PCM has a noise of 2e-8 Eh, so its own differences move by 1.5e-5 with the length of the step.
+IN_PCM = {"gradient": 2e-5}
 # A part of our message, and the words for it in the docs' table of refusals.
 REFUSALS = {
     "has no ROHF form": "ROHF",
@@ -92,7 +94,8 @@ def disagreements(case, refined=False):
     if ours.error:
         return [] if is_listed_refusal(ours) else [f"{case}: {ours.error}"]
     errors = {key: np.abs(theirs.numbers[key] - value).max() for key, value in ours.numbers.items()}
-    wrong = {key: error for key, error in errors.items() if not error < TOLERANCES[key]}
+    tolerances = TOLERANCES | (IN_PCM if refined and "PCM" in case else {})
+    wrong = {key: error for key, error in errors.items() if not error < tolerances[key]}
     derivative = {"gradient", "hessian"} & errors.keys()
     analytic = "Coulomb and Exchange Gradient" in ours.output and "differences of energies" not in ours.output
     if analytic and wrong and not refined and all(wrong[key] < BEFORE_REFINING.get(key, 0) for key in wrong):

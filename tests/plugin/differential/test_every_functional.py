@@ -6,7 +6,6 @@ import re
 import numpy as np
 import psi4
 import pytest
-from psi4.driver.procrouting import dft
 from psi4.driver.procrouting.response.scf_response import tdscf_excitations
 
 from psi4_jobs import AMIDOGEN, FINE, TIGHT, WATER, energy, nonlocal_grid, output, prepare, wavefunction
@@ -25,8 +24,8 @@ SMALL |= {
     "df_basis_mp2": "def2-svp-ri",
     "df_basis_scf": "def2-universal-jkfit",
 }
-# One name for each entry of the table: the others are its aliases.
-NAMES = sorted({id(dft.functionals[m.base]): m.base for m in METHODS.values() if isinstance(m, FastMethod)}.values())
+CRASHES_PSI4 = {"hf-nl"}
+NAMES = sorted({method.base for method in METHODS.values() if isinstance(method, FastMethod)} - CRASHES_PSI4)
 SAMPLE = {"hf", "b2plyp", "b3lyp-d3bj", *random.Random(0).sample(NAMES, 12)}
 
 
