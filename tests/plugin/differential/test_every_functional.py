@@ -35,6 +35,7 @@ def test_name_fast_has_the_energy_of_name(name):
         try:
             expected = energy(name, geometry, **SMALL)
         except Exception as error:
+            psi4.core.clean_timers()  # Psi4 leaves one running, and would hang on it.
             with pytest.raises(type(error)):  # What Psi4 cannot run must not get a number from us.
                 energy(f"{name}-fast", geometry, **SMALL)
             continue
