@@ -41,6 +41,7 @@ _SHARE_TO_STAY_LOOSE = 0.7  # The usual grid and the richer one do not count qui
 _LARGE_MU, _TOO_LARGE_MU = 100.0, 200.0
 _COLLAPSED_ENERGY = 2e-5  # In Eh, for each ten atoms. Collapsed states have a hundred times as much.
 _RESTLESS_ENERGY, _RESTLESS_ELECTRONS, _LEAST_SWING = 1e-8, 0.1, 0.01
+_LOST_ENERGY = 5e-4
 _PATIENCE, _STEPS_WATCHED, _MOST_RESTLESS_STEPS = 25, 15, 4
 
 
@@ -136,7 +137,8 @@ class CollapseWatch:
         change = found.electrons - self._electrons
         has_swung_back = abs(change) > _LEAST_SWING and change * self._change < 0.0
         is_flat = max(found.electrons, self._electrons) > _RESTLESS_ELECTRONS
-        self._was_restless.append(is_flat and (has_swung_back or found.energy > _RESTLESS_ENERGY))
+        has_collapsed = found.energy > _LOST_ENERGY  # However few electrons are left there.
+        self._was_restless.append(has_collapsed or (is_flat and (has_swung_back or found.energy > _RESTLESS_ENERGY)))
         self._electrons, self._change = found.electrons, change
         if self._steps >= _PATIENCE and sum(self._was_restless) > _MOST_RESTLESS_STEPS:
             raise CollapseError(f"has not settled in {self._steps} steps")

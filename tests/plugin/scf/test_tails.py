@@ -4,6 +4,7 @@ import psi4
 import pytest
 
 from psi4_jobs import WATER, energy, gradient, nonlocal_grid, output, wavefunction
+from psi4_lpbevvv._nonlocal.loose_electrons import CollapseWatch, Flatness
 from psi4_lpbevvv._nonlocal.model import fields
 
 DEFAULTS = {"scf_type": "df", "dft_radial_points": 75, "dft_spherical_points": 302}
@@ -114,3 +115,12 @@ def test_slow_scf_of_a_stretched_alkali_dimer_is_not_taken_for_a_collapse():
         maxiter=200,
     )
     assert state.iteration_ > 30
+
+
+def test_a_collapse_that_leaves_few_flat_electrons_is_stopped():
+    """The figures are those of NaCl⁻ with exact integrals."""
+    watch = CollapseWatch()
+    for _ in range(24):
+        watch.note_step(Flatness(electrons=0.015, energy=2e-3))
+    with pytest.raises(ValueError, match="no usable minimum"):
+        watch.note_step(Flatness(electrons=0.015, energy=2e-3))
