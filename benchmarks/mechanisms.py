@@ -2,7 +2,7 @@
 
     .venv/bin/python benchmarks/mechanisms.py PYTHON_WITH_PYSCF [PART ...]
 
-The parts are solvent (4 minutes), sizes (2), frequencies (12), lidocaine (20) and triple-zeta (12); all by default.
+The parts are solvent (4 minutes), sizes (7), frequencies (12), lidocaine (20) and triple-zeta (12); all by default.
 """
 
 import resource
@@ -10,10 +10,10 @@ import subprocess
 import sys
 from collections.abc import Iterator
 
-import numpy as np
 import psi4
 from _common import THREADS, print_table, timed
 from _internals import solvent_alone
+from _large_molecules import water_drop
 from _psi4_tools import prepare, start
 from drug_molecules import geometry_of
 from fewer_scfs import ETHANOL
@@ -54,20 +54,11 @@ def solvent_rows() -> Iterator[tuple[str, ...]]:
 
 
 def size_rows() -> Iterator[tuple[str, ...]]:
-    """The largest is three molecules of paclitaxel, side by side."""
-    for name, copies in (("lidocaine", 1), ("imatinib", 1), ("paclitaxel", 1), ("paclitaxel", 3)):
-        atoms = [line.split() for line in geometry_of(name).strip().splitlines()]
-        places = np.array([row[1:] for row in atoms], dtype=float)
-        shift = [np.ptp(places[:, 0]) + 2.5, 0.0, 0.0]
-        rows = [
-            (row[0], *(place + copy * np.array(shift)))
-            for copy in range(copies)
-            for row, place in zip(atoms, places, strict=True)
-        ]
-        prepare("\n".join(" ".join(map(str, row)) for row in rows))
+    for geometry in (*map(geometry_of, ("lidocaine", "imatinib", "paclitaxel")), water_drop(100)[0]):
+        prepare(geometry)
         points, least, whole, *times = solvent_alone(psi4.core.get_active_molecule(), kept=2.0 * 2**30)
         yield (
-            str(len(rows)),
+            str(psi4.core.get_active_molecule().natom()),
             str(points),
             f"{least / 2**30:.2f}",
             f"{whole / 2**30:.1f}",
