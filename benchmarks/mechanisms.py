@@ -2,7 +2,8 @@
 
     .venv/bin/python benchmarks/mechanisms.py PYTHON_WITH_PYSCF [PART ...]
 
-The parts are solvent (4 minutes), sizes (over 10), frequencies (12), lidocaine (20) and triple-zeta (12); all by default.
+The parts are solvent (4 minutes), sizes (over 10), frequencies (12), lidocaine (20) and triple-zeta (4).
+All run by default.
 """
 
 import resource
