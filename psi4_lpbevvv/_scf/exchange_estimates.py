@@ -129,7 +129,8 @@ class ExchangeEstimates(Estimates[Build]):
             with self._stopwatch.stage(f"exchange, {'robust' if is_robust else 'occupied'}"):
                 product, charges = self._integrals().exchange_on_occupied(own, is_robust)
             change = product - whole.exchange @ own
-            duals = np.linalg.solve(own.T @ self._metric @ own, own.T @ self._metric).T  # S C, if C is orthonormal.
+            overlaps = own.T @ self._metric
+            duals = np.linalg.solve(overlaps @ own, overlaps).T  # S C, if C is orthonormal.
             half = (change - 0.5 * duals @ (own.T @ change)) @ duals.T
             found.append((whole.exchange + half + half.T, charges))
         return self._with_coulomb(found)

@@ -29,18 +29,18 @@ class _Properties(core.OEProp):
     def __init__(self, wavefunction: Any) -> None:
         super().__init__(wavefunction)
         hook = hook_of(wavefunction)
-        self._hook, self._ours = hook and weakref.ref(hook), set[str]()
+        self._hook, self._ours = hook and weakref.ref(hook), dict[str, Layout]()
 
     def add(self, task: str) -> None:
-        if task.upper() in _TASKS and self._hook and (hook := self._hook()) and _layout(hook):
-            self._ours.add(task.upper())
+        if task.upper() in _TASKS and self._hook and (hook := self._hook()) and (layout := _layout(hook)):
+            self._ours[task.upper()] = layout
         else:
             super().add(task)
 
     def compute(self) -> None:
         super().compute()
         if self._ours and self._hook and (hook := self._hook()):
-            _compute(hook, with_ratios="MBIS_VOLUME_RATIOS" in self._ours)
+            _compute(hook, next(iter(self._ours.values())), with_ratios="MBIS_VOLUME_RATIOS" in self._ours)
 
 
 def with_our_mbis() -> AbstractContextManager[None]:
@@ -63,9 +63,8 @@ def _layout(hook: ScfHook) -> Layout | None:
 
 
 @serial_blas()
-def _compute(hook: ScfHook, with_ratios: bool) -> None:
-    wavefunction, job, pool, layout = hook.wavefunction, hook.job, hook.job.pool(), _layout(hook)
-    assert layout is not None
+def _compute(hook: ScfHook, layout: Layout, with_ratios: bool) -> None:
+    wavefunction, job, pool = hook.wavefunction, hook.job, hook.job.pool()
     grid, matrix = layout.assembled(pool).grid, hook.electrons().matrices.sum(axis=0, keepdims=True)
     electrons = (
         grid.weights * BasisQuadrature(job.basis, grid, _ACCURACY, pool).densities(matrix, of_orbitals=True)[0, 0]
