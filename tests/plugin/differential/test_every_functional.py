@@ -31,7 +31,8 @@ SAMPLE = {"hf", "b2plyp", "b3lyp-d3bj", *random.Random(0).sample(NAMES, 12)}
 
 @pytest.mark.parametrize("name", [pytest.param(n, marks=() if n in SAMPLE else pytest.mark.slow) for n in NAMES])
 def test_name_fast_has_the_energy_of_name(name):
-    for geometry in ("Li 0 0 0\nH 0 0 1.6", "0 2\nBe 0 0 0\nH 0 0 1.35"):
+    """A radical such as BeH would not do: on so small a grid, M06-L has several minima for it."""
+    for geometry in ("Li 0 0 0\nH 0 0 1.6", AMIDOGEN):
         try:
             expected = energy(name, geometry, **SMALL)
         except Exception as error:
