@@ -14,6 +14,7 @@ from _common import THREADS, timed
 
 from psi4_lpbevvv._exchange import direct, fitted, gradient, stored
 from psi4_lpbevvv._exchange.pairs import overlapping_pairs
+from psi4_lpbevvv._exchange.room import Room
 from psi4_lpbevvv._grid import partition
 from psi4_lpbevvv._grid.atomic import radial_rule
 from psi4_lpbevvv._grid.blocks import BLOCK, bounding_boxes
@@ -92,7 +93,7 @@ def direct_integrals(geometry: str, memory: float, pool: ThreadPool) -> tuple[di
     fitting = psi4.core.BasisSet.build(molecule, "DF_BASIS_SCF", "def2-universal-jkfit", quiet=True)
     exchange, orbitals = fitted.Exchange(0.15, 0.85, 0.3), round(sum(map(molecule.Z, range(molecule.natom())))) // 2
     layout = fitted.TensorLayout(*map(bases.converted, (basis, fitting)), exchange, WEAKEST_PAIR, orbitals)
-    room = direct.Room.within(layout, memory, pool.size)
+    room = Room.within(layout, memory, pool.size)
     return direct.DirectIntegrals(layout, room, 1e-10, pool), room.halves
 
 

@@ -8,6 +8,7 @@ A job that ends in "+" leaves the old version out. This needs the project's git 
 
 import json
 import os
+import re
 import resource
 import subprocess
 import sys
@@ -34,6 +35,7 @@ psi4.set_num_threads(threads)
 psi4.geometry("F\\nH 1 0.9")
 psi4.gradient("wb97m-v-fast/sto-3g")  # To load the kernels.
 psi4.core.clean()
+psi4.core.set_output_file("job.dat", False)
 psi4.core.set_memory_bytes(int(gibibytes * 2**30))
 psi4.geometry(geometry)
 start = time.perf_counter()
@@ -53,9 +55,10 @@ def run(name: str, package: Path) -> tuple[float, float, int, float, str]:
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-c", ONE_JOB, json.dumps([geometry_of(molecule), *settings, THREADS])]
         printed = subprocess.check_output(command, cwd=folder, env=os.environ | {"PYTHONPATH": str(package)})
-        lines = Path(folder, "output.dat").read_text().rpartition("Density fitting: ")[2].splitlines()
-    print(*(line for line in lines if "Time, " in line or "Gradient (psi4" in line), sep="\n", file=sys.stderr)
-    return *json.loads(printed.splitlines()[-1]), lines[0]
+        text = Path(folder, "job.dat").read_text()
+    print(*re.findall(r".*(?:Time, |Gradient \(psi4).*", text), sep="\n", file=sys.stderr)
+    way = re.search(r"Density fitting: (.*)", text)
+    return *json.loads(printed.splitlines()[-1]), way[1] if way else "Psi4's"
 
 
 def job_rows(names: list[str]) -> Iterator[tuple[object, ...]]:
@@ -85,9 +88,8 @@ def paclitaxel_rows() -> Iterator[tuple[str, ...]]:
         ("exact", halves // 2, integrals.exchange),
     ):
         batches = -(-orbitals.shape[1] // size)
-        seconds, (_, charges) = timed(lambda b=build, n=batches: b(orbitals[:, : -(-orbitals.shape[1] // n)].copy()))
+        seconds, _ = timed(lambda b=build, n=batches: b(orbitals[:, : -(-orbitals.shape[1] // n)].copy()))
         yield f"{name} exchange", str(batches), f"{seconds:.0f} s"
-    yield "Coulomb", "1", f"{timed(lambda: integrals.coulomb_of_spins([charges]))[0]:.0f} s"
     print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GiB")
 
 
@@ -100,7 +102,7 @@ def serial_rows() -> Iterator[tuple[str, ...]]:
     orbitals = np.random.default_rng(0).normal(size=(integrals.layout.basis.size, integrals.layout.orbitals))
 
     def cheap_step() -> object:
-        return integrals.coulomb_of_spins([integrals.exchange_on_occupied(orbitals, is_robust=True)[1]])
+        return integrals.with_coulomb(orbitals @ orbitals.T, lambda: integrals.exchange_on_occupied(orbitals, True))
 
     cheap_step()
     yield tuple(f"{serial_share(work):.1%}" for work in (cheap_step, lambda: integrals.of_spins([orbitals])))

@@ -9,9 +9,10 @@ from functools import partial
 
 import numpy as np
 
-from ._exchange.direct import DirectIntegrals, Room
+from ._exchange.direct import DirectIntegrals
 from ._exchange.fitted import Exchange, TensorLayout
 from ._exchange.gradient import gradient
+from ._exchange.room import Room
 from ._exchange.stored import StoredIntegrals
 from ._gaussians.shells import Basis, Shell
 from ._grid import stockholder
@@ -35,7 +36,7 @@ from ._nonlocal.term import Quadrature
 from ._scf.fitted_source import FittedSource
 from ._scf.source import Integrals
 from ._semilocal import hole
-from ._semilocal.curvature import curvature
+from ._semilocal.curvature import derivatives
 from ._semilocal.functional import META_GGA, SemilocalFunctional
 from ._semilocal.integral import EXACT, SemilocalIntegral
 from ._semilocal.kernel import Limits, SemilocalKernel
@@ -165,8 +166,8 @@ def _semilocal() -> None:
     part.gradient(matrices, None)
 
 
-def _semilocal_kernel() -> None:
-    occupied, limits = np.ones((_BASIS.size, 1, 1)), Limits(1e-9, 0.0, 0.0)
+def _semilocal_kernel(precision: type = np.float64) -> None:
+    occupied, limits = np.ones((_BASIS.size, 1, 1)), Limits(1e-9, 0.0, 0.0, precision)
     SemilocalKernel(_BASIS, _grid(), occupied, _FUNCTIONAL, limits, ThreadPool(1)).applied(occupied[:, None])
 
 
@@ -185,7 +186,8 @@ def _direct_exchange() -> None:
 
 def _semilocal_hessian() -> None:
     layout, occupied = Layout(Frame(_CENTRES, np.ones(2), None), [_CLOUD] * 2, np.inf), np.ones((1, _BASIS.size, 1))
-    curvature(_FUNCTIONAL, _BASIS, layout, occupied, np.ones((6, *occupied.shape)), ThreadPool(1), float)
+    derivatives(_FUNCTIONAL, _BASIS, layout, occupied, np.ones((6, *occupied.shape)), ThreadPool(1), float)
+    _semilocal_kernel(np.float32)
 
 
 def _two_electron_hessian() -> None:

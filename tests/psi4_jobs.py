@@ -10,8 +10,9 @@ from unittest.mock import patch
 import numpy as np
 import psi4
 
-from psi4_lpbevvv._exchange import direct, stored
 from psi4_lpbevvv._exchange import gradient as two_electron
+from psi4_lpbevvv._exchange import room, stored
+from psi4_lpbevvv._scf import fitted_source
 
 WATER = "O 0 0 0.1173\nH 0 0.7572 -0.4692\nH 0 -0.7572 -0.4692"
 AMIDOGEN = "0 2\nN 0 0 0.142\nH 0 0.802 -0.497\nH 0 -0.802 -0.497"
@@ -88,10 +89,12 @@ def displaced(geometry, move):
 
 def without_stored_tensors(is_lean):
     """As for a large molecule. In the lean way, no integral is kept and orbitals come one or two at a time."""
-    stack, within, in_batches = ExitStack(), direct.Room.within, two_electron._in_batches
+    stack, within, in_batches = ExitStack(), room.Room.within, two_electron._in_batches
     stack.enter_context(patch.object(stored, "bytes_needed", lambda *_: 2**60))
+    stack.enter_context(patch.object(fitted_source, "LARGEST_ON_DISK", 0))
     if is_lean:
-        stack.enter_context(patch.object(direct.Room, "within", lambda layout, _, threads: within(layout, 0, threads)))
+        stack.enter_context(patch.object(room, "LEAST_HALVES", 1))
+        stack.enter_context(patch.object(room.Room, "within", lambda layout, _, threads: within(layout, 0, threads)))
         stack.enter_context(patch.object(two_electron, "_in_batches", lambda orbitals, _: in_batches(orbitals, 8)))
     return stack
 

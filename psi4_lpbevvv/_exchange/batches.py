@@ -4,8 +4,7 @@ The columns are the fitting functions in the order of their lanes, so that the i
 Columns of zeros fill up the last block of a batch.
 """
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +23,7 @@ from .product import WIDTH, panel_count
 from .three_centre import FittingSide, buffers, fill_totals, product_centres
 
 _ROWS_PER_TASK = 2048
+_PASSES_BEFORE_KEEPING_W = 4  # A gradient job needs no more, and fresh memory can cost as much as the integrals.
 _NUMBERS_OF_A_PRODUCT = 4  # Its centre and exponent.
 
 
@@ -65,42 +65,35 @@ class Batches:
         self.count, self._widest = len(functions) // WIDTH, panel_count(columns)
         self._kept: dict[tuple[int, int], Floats] = {}
         self._expansions: dict[tuple[int, int], _Expansions] = {}
-        self._room = np.empty(0)
+        self._room, self._passes_over_w = np.empty(0), 0
+        self.listener: Callable[[slice, Floats], None] | None = None
+        """It is shown each batch of T that of() gives."""
 
     def of(self, tensor: int, pool: ThreadPool) -> Iterator[tuple[slice, Floats]]:
         """Each batch of T or of W: the range of its blocks, and those, (block, row, column), until the next comes."""
         shape = self._layout.pairs.rows, WIDTH
+        self._passes_over_w += tensor
+        may_keep = tensor == 0 or self._passes_over_w > _PASSES_BEFORE_KEEPING_W
         with progress("three-centre integrals") as advance:
             for number, batch in enumerate(self._batches):
                 count = batch.blocks.stop - batch.blocks.start
                 if (values := self._kept.get((tensor, number))) is None:
-                    if tensor * self.count + batch.blocks.stop <= self._room_for_blocks:
+                    if may_keep and tensor * self.count + batch.blocks.stop <= self._room_for_blocks:
                         self._kept[tensor, number] = values = self._computed(
                             batch, tensor, aligned(count, *shape), pool
                         )
                     else:
                         self._room = self._room if self._room.size else aligned(self._widest, *shape)
                         values = self._computed(batch, tensor, self._room[:count], pool)
+                if self.listener and tensor == 0:
+                    self.listener(batch.blocks, values)
                 yield batch.blocks, values
                 advance(count / self.count)
 
-    def traces(self, packed: Floats, pool: ThreadPool) -> Floats:
-        """packed · T, from (member, row) to (member, column)."""
-        parts = [pool.map(lambda block: packed @ block, values) for _, values in self.of(0, pool)]
-        return np.hstack([part for of_batch in parts for part in of_batch])
-
     def add_products(self, tensor: int, vectors: Floats, out: Floats, pool: ThreadPool) -> None:
         """Add vectors · Tᵀ or vectors · Wᵀ, from (member, column) to (member, row)."""
-
-        def add(own: Floats, values: Floats, start: int, stop: int) -> None:
-            if len(own) == 1:  # A copy of the integrals would cost more than the product.
-                out[0, start:stop] += (values[:, start:stop] @ own[0, :, :, None]).sum(axis=(0, 2))
-            else:
-                out[:, start:stop] += np.tensordot(own, values[:, start:stop], ((1, 2), (0, 2)))
-
         for blocks, values in self.of(tensor, pool):
-            own = vectors.reshape(len(vectors), -1, WIDTH)[:, blocks]
-            pool.over_ranges(partial(add, own, values), out.shape[1], _ROWS_PER_TASK)
+            add_product(vectors.reshape(len(vectors), -1, WIDTH)[:, blocks], values, out, pool)
 
     def _computed(self, batch: _Batch, tensor: int, out: Floats, pool: ThreadPool) -> Floats:
         pairs, operator = self._layout.pairs, self._layout.exchange.operators[tensor]
@@ -112,6 +105,18 @@ class Batches:
 
         pool.map(fill, pairs.runs(min(_ROWS_PER_TASK, 1 + pairs.rows // (4 * pool.size))))
         return out
+
+
+def add_product(vectors: Floats, batch: Floats, out: Floats, pool: ThreadPool) -> None:
+    """Add vectors · batchᵀ, from (member, block, column) and (block, row, column) to (member, row)."""
+
+    def add(start: int, stop: int) -> None:
+        if len(vectors) == 1:  # A copy of the integrals would cost more than the product.
+            out[0, start:stop] += (batch[:, start:stop] @ vectors[0, :, :, None]).sum(axis=(0, 2))
+        else:
+            out[:, start:stop] += np.tensordot(vectors, batch[:, start:stop], ((1, 2), (0, 2)))
+
+    pool.over_ranges(add, out.shape[1], _ROWS_PER_TASK)
 
 
 def _in_batches(sizes: list[int], is_full: Floats, columns: int) -> list[list[int]]:

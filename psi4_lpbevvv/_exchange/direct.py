@@ -16,9 +16,9 @@ That is not Psi4's number, but follows its changes closely. Without range separa
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.linalg import cholesky
@@ -26,56 +26,15 @@ from scipy.linalg import cholesky
 from .._support.arrays import Floats, aligned
 from .._support.progress import progress
 from .._support.threads import ThreadPool, serial_blas
-from .batches import Batches, expansion_bytes
-from .fitted import DOUBLE, FittedIntegrals, OrbitalPairs, TensorLayout
+from .batches import Batches
+from .coulomb import CoulombInPasses
+from .fitted import FittedIntegrals, OrbitalPairs, TensorLayout
 from .half_transform import Tiles, half_transform
-from .lanes import LANES
 from .product import WIDTH, RightFactor, SumOfProducts, from_panels, mirrored, panel_count
+from .room import ROWS_PER_TASK, Room
 
-_ROWS_PER_TASK = 240
 _FUNCTIONS_PER_TASK = 128
-_LEAST_COLUMNS, _USUAL_COLUMNS, _OF_BATCH = 48, 144, 0.4  # Of a batch, and its largest share of the free memory.
-_METRICS = 2  # Arrays of the size of M, beside F and L: two factors in panels.
-_MATRICES_PER_THREAD, _MATRICES = 2, 12  # For one thread's K, and for the builds and estimates of an SCF.
 _LEAST_WEIGHT = 1e-6  # It keeps αM + βM_lr positive. So does a multiple of the rounding errors, which M⁻¹ enlarges.
-
-
-class Room(NamedTuple):
-    """How the memory is shared out."""
-
-    columns: int  # Of a batch.
-    halves: int  # How many orbitals of one tensor are half-transformed at a time.
-    kept_blocks: int  # Of T and W.
-    bytes_of_halves: int
-    bytes_of_blocks: int
-    bytes_needed: int
-
-    def kept_share(self, layout: TensorLayout) -> float:
-        return min(1.0, self.kept_blocks * WIDTH / (layout.tensors * layout.fitting.size))
-
-    def for_one_pass(self) -> "Room":
-        """For projections() alone, which need no halves."""
-        return Room(self.columns, 0, 0, 0, 0, self.bytes_needed - self.bytes_of_halves - self.bytes_of_blocks)
-
-    @classmethod
-    def within(cls, layout: TensorLayout, memory: float, threads: int) -> "Room":
-        """The fastest way within some bytes, or else the leanest."""
-        size, fitting, tensors = layout.basis.size, layout.fitting.size, layout.tensors
-        fixed = (
-            layout.bytes_kept + expansion_bytes(layout.pairs) + DOUBLE * (_METRICS * fitting**2 + _MATRICES * size**2)
-        )
-        fixed += DOUBLE * threads * (_MATRICES_PER_THREAD * size**2 + 3 * _ROWS_PER_TASK * fitting)
-        of_block, widest = DOUBLE * layout.pairs.rows * WIDTH, LANES * layout.fitting.width(layout.fitting.highest_l)
-        affordable = WIDTH * (_OF_BATCH * max(memory - fixed, 0.0) // of_block)
-        columns = int(max(_LEAST_COLUMNS, min(max(widest, _USUAL_COLUMNS), affordable)))
-        fixed += of_block * panel_count(columns)
-        blocks = panel_count(fitting) + layout.fitting.highest_l + (0 if columns >= widest else fitting // columns)
-        # Beside each half, the threads hold blocks of it, and the halves between the orbitals are fitted.
-        of_half = DOUBLE * WIDTH * (blocks * (size + layout.orbitals) + 2 * threads * size)
-        halves = int(max(tensors, min(tensors * layout.orbitals, (memory - fixed) // of_half)))
-        kept = int(max(0, min(tensors * blocks, (memory - fixed - halves * of_half) // of_block)))
-        needed = max(fixed + halves * of_half + kept * of_block, layout.bytes_for_metric)
-        return cls(columns, halves, kept, halves * of_half, kept * of_block, needed)
 
 
 class DirectIntegrals(FittedIntegrals):
@@ -83,41 +42,43 @@ class DirectIntegrals(FittedIntegrals):
         self.batches, self._most_halves = Batches(layout, room.columns, room.kept_blocks), room.halves
         self._is_function, self.bytes_in_use = self.batches.functions >= 0, room.bytes_needed - room.bytes_of_halves
         self._order, self._room = self.batches.functions[self._is_function], np.empty(0)
+        self._factors: dict[bool, list[RightFactor]] = {}
         super().__init__(layout, self.batches.side, self._order, condition, pool)
 
     def of_spins(self, orbitals: Sequence[Floats]) -> tuple[Floats, Floats]:
-        if not self.has_exchange:
-            coulomb = self.coulomb(2.0 * np.mean([own @ own.T for own in orbitals], axis=0, keepdims=True))
-            return coulomb, np.zeros((len(orbitals), *coulomb.shape[1:]))
-        exchange, charges = zip(*map(self.exchange, orbitals), strict=True)
-        return self.coulomb_of_spins(charges), np.array(exchange)
+        total = 2.0 * np.mean([own @ own.T for own in orbitals], axis=0)
+        return self.with_coulomb(total, lambda: np.array([self.exchange(own) for own in orbitals]))
 
     def of_orbitals(self, left: Floats, rights: Floats | None = None) -> tuple[Floats, Floats]:
-        coulomb = self.coulomb(left @ (left[None] if rights is None else rights).swapaxes(1, 2))
-        if not self.has_exchange:
-            return coulomb, np.zeros(coulomb.shape)
-        return coulomb, self.exchange(left)[0][None] if rights is None else self._of_two_sets(left, rights)
+        if rights is None:
+            return self.with_coulomb(left @ left[None].swapaxes(1, 2), lambda: self.exchange(left)[None])
+        return self.with_coulomb(left @ rights.swapaxes(1, 2), lambda: self._of_two_sets(left, rights))
 
     @serial_blas()
-    def coulomb(self, densities: Floats) -> Floats:
-        """J = T F Fᵀ (Tᵀ D), (member, function, function)."""
-        return self._coulomb_of(self.batches.traces(self._packed(densities), self.pool))
+    def with_coulomb(self, densities: Floats, exchange: Callable[[], Floats]) -> tuple[Floats, Floats]:
+        """J for one density matrix or a stack of them, and the result of `exchange`, from the same passes over T."""
+        factor, packed = self.metric.factor, np.atleast_2d(self._packed(densities))
+
+        def fit(charges: Floats) -> Floats:
+            return self.by_column((self._by_function(charges) @ factor) @ factor.T)
+
+        coulomb = CoulombInPasses(self.batches, packed, fit, self.pool)
+        self.batches.listener = coulomb.take
+        try:
+            found = exchange()
+        finally:
+            self.batches.listener = None
+        return self._unpacked(coulomb.finished()).reshape(densities.shape), found
 
     @serial_blas()
-    def coulomb_of_spins(self, charges: Sequence[Floats]) -> Floats:
-        """J of the total density, from the *charges* Tᵀ (C Cᵀ) of one spin or of both, which exchange has given."""
-        return self._coulomb_of(2.0 * np.mean(charges, axis=0, keepdims=True))
-
-    def _coulomb_of(self, charges: Floats) -> Floats:
-        factor, out = self.metric.factor, np.zeros((len(charges), len(self.first)))
-        self.batches.add_products(0, self.by_column((self._by_function(charges) @ factor) @ factor.T), out, self.pool)
-        return self._unpacked(out)
-
-    @serial_blas()
-    def exchange(self, orbitals: Floats, is_rough: bool = False) -> tuple[Floats, Floats]:
-        """K for the density C Cᵀ, and its charges. A rough K has the robust fit, in single precision."""
+    def exchange(self, orbitals: Floats, is_rough: bool = False) -> Floats:
+        """K for the density C Cᵀ. A rough K has the robust fit, in single precision."""
         tensors, precision = (1, np.float32) if is_rough else (self.layout.tensors, np.float64)
-        factor, product = self.right_factor(is_rough, precision), np.zeros(2 * [len(orbitals)])
+        product = np.zeros(2 * [len(orbitals)])
+        if not self.has_exchange:
+            return product
+        self._factors.clear()  # Their memory is needed.
+        factor = self.right_factor(is_rough, precision)
 
         def contract(halves: Floats, blocks: Sequence[int]) -> Floats:
             products = SumOfProducts(1, halves.shape[2:], precision)  # type: ignore[arg-type]
@@ -126,16 +87,15 @@ class DirectIntegrals(FittedIntegrals):
                 products.add(halves[-1, block], lower_triangle=tensors == 1)
             return products.matrices()[0]  # type: ignore[no-any-return]
 
-        charges = np.zeros(len(self.batches.functions))
-        for part, halves in self.halves(orbitals, tensors):
-            charges += np.concatenate(self.pool.map(partial(np.tensordot, orbitals[:, part].copy()), halves[0]))
+        for _, halves in self.halves(orbitals, tensors):
             fitted = self._multiplied(halves, [factor])
-            product += self._over_blocks(partial(contract, fitted.reshape(*fitted.shape[:3], -1)), fitted.shape[1])
-        return self._share(tensors) * (mirrored(product) if tensors == 1 else product + product.T), charges
+            fitted = fitted.reshape(*fitted.shape[:3], -1)
+            product += sum(self.pool.map(partial(contract, fitted), self._shares(fitted.shape[1])))
+        return self._share(tensors) * (mirrored(product) if tensors == 1 else product + product.T)
 
     @serial_blas()
-    def exchange_on_occupied(self, orbitals: Floats, is_robust: bool) -> tuple[Floats, Floats]:
-        """K C for the density C Cᵀ, and its charges."""
+    def exchange_on_occupied(self, orbitals: Floats, is_robust: bool) -> Floats:
+        """K C for the density C Cᵀ."""
         tensors, out = 1 if is_robust else self.layout.tensors, np.zeros(orbitals.shape)
         factors, count = self._both_factors(is_robust), orbitals.shape[1]
 
@@ -146,15 +106,13 @@ class DirectIntegrals(FittedIntegrals):
                     total += half.reshape(len(total), -1) @ partner.reshape(count, -1).T
             return total
 
-        charges = np.zeros(len(self.batches.functions))
-        for part, halves in self.halves(orbitals, tensors):
+        for _, halves in self.halves(orbitals, tensors):
             between = np.empty((tensors, self.batches.count, count, halves[0, 0, 0].size))  # T_ij and R_ij
             self.pool.map(partial(_transform, orbitals, halves, between), np.ndindex(between.shape[:2]))
             between = between.reshape(*between.shape[:3], -1, WIDTH)
-            charges += np.trace(between[0, :, part], axis1=1, axis2=2).ravel()
             fits = self._multiplied(between, factors)
-            out += self._over_blocks(partial(contract, halves, fits), self.batches.count)
-        return self._share(tensors) * out, charges
+            out += sum(self.pool.map(partial(contract, halves, fits), self._shares(self.batches.count)))
+        return self._share(tensors) * out
 
     @serial_blas()
     def _of_two_sets(self, left: Floats, rights: Floats) -> Floats:
@@ -164,8 +122,10 @@ class DirectIntegrals(FittedIntegrals):
         Kᵀ = ½ T_X M⁻¹ (R_C + α T_C)ᵀ + ½ β W_X M⁻¹ T_Cᵀ          with range separation
         """
         (alpha, beta, _), (trials, size, _) = self.layout.exchange, rights.shape
-        factors, out = self._both_factors(is_robust=False), np.zeros((trials, size, size))
-
+        out = np.zeros((trials, size, size))
+        if not self.has_exchange:
+            return out
+        factors = self._both_factors(is_robust=False)
         shares = -(-self.pool.size // trials)  # With few trials, several threads take the blocks of each.
 
         def product(tiles: Tiles, values: Floats, fits: Floats, task: tuple[int, ...]) -> Floats:
@@ -210,7 +170,7 @@ class DirectIntegrals(FittedIntegrals):
         for tensor, target in enumerate(out):
             for blocks, values in self.batches.of(tensor, self.pool):
                 self.pool.map(partial(project, target, blocks.start, values), range(len(values)))
-        self.pool.over_ranges(fit, out.shape[1], _ROWS_PER_TASK)
+        self.pool.over_ranges(fit, out.shape[1], ROWS_PER_TASK)
         out[1:, -1] = out[0, -1]
         return out
 
@@ -243,6 +203,7 @@ class DirectIntegrals(FittedIntegrals):
             yield part, out
 
     def free_halves(self) -> None:
+        self._factors.clear()
         self._room = np.empty(0)
 
     def by_column(self, values: Floats) -> Floats:
@@ -266,11 +227,11 @@ class DirectIntegrals(FittedIntegrals):
         def weigh(start: int, stop: int) -> None:
             weights[start:stop] = beta * (factor[:, start:stop].T @ long_range) @ factor
 
-        self.pool.over_ranges(weigh, len(weights), _ROWS_PER_TASK)
+        self.pool.over_ranges(weigh, len(weights), ROWS_PER_TASK)
         rounding = np.linalg.norm(weights - weights.T)
         weights[np.diag_indices(len(weights))] += alpha + _LEAST_WEIGHT + 10.0 * rounding
         root = RightFactor(cholesky(weights.T, lower=True, overwrite_a=True, check_finite=False))
-        return np.vstack(self.pool.over_ranges(lambda a, b: root.after(factor[a:b]), len(factor), _ROWS_PER_TASK))
+        return np.vstack(self.pool.over_ranges(lambda a, b: root.after(factor[a:b]), len(factor), ROWS_PER_TASK))
 
     def _factor(self, is_robust: bool) -> Floats:
         return self._robust_factor if is_robust and self.layout.exchange.beta else self.metric.factor
@@ -280,7 +241,12 @@ class DirectIntegrals(FittedIntegrals):
         return RightFactor(self._factor(is_robust), precision, rows=self.batches.functions)
 
     def _both_factors(self, is_robust: bool) -> list[RightFactor]:
-        return [self.right_factor(is_robust), RightFactor(self._factor(is_robust).T, columns=self.batches.functions)]
+        """F and Fᵀ, or L and Lᵀ. The latest two are kept."""
+        if is_robust not in self._factors:
+            self._factors.clear()
+            transpose = RightFactor(self._factor(is_robust).T, columns=self.batches.functions)
+            self._factors[is_robust] = [self.right_factor(is_robust), transpose]
+        return self._factors[is_robust]
 
     def _multiplied(self, halves: Floats, factors: Sequence[RightFactor]) -> Floats:
         """Halves times some matrices in turn, in their place. The blocks that are left over are cut off."""
@@ -298,13 +264,8 @@ class DirectIntegrals(FittedIntegrals):
 
         with progress("fitting") as advance:
             for own in rows:
-                self.pool.over_ranges(partial(multiply, own, advance), own.shape[1], _ROWS_PER_TASK)
+                self.pool.over_ranges(partial(multiply, own, advance), own.shape[1], ROWS_PER_TASK)
         return halves[:, :blocks]
-
-    def _over_blocks(self, contract: Any, count: int) -> Floats:
-        """The sum of contract() over a fixed share of the blocks on each thread, so that it is reproducible."""
-        threads = min(self.pool.size, count)
-        return sum(self.pool.map(lambda thread: contract(range(thread, count, threads)), range(threads)))  # type: ignore[return-value]
 
 
 def _transform(orbitals: Floats, halves: Floats, out: Floats, place: tuple[int, ...]) -> None:

@@ -110,6 +110,10 @@ class FittedIntegrals:
         coulomb, exchange = (np.stack(matrices, axis=1) for matrices in zip(*found, strict=True))
         return coulomb, exchange
 
+    def _shares(self, blocks: int) -> list[range]:
+        """The numbers of each thread's blocks. Fixed shares make sums reproducible."""
+        return [range(thread, blocks, self.pool.size) for thread in range(min(self.pool.size, blocks))]
+
     def _packed(self, matrices: Floats) -> Floats:
         """The factor of each row in a product with some matrices, which need not be symmetric."""
         both = matrices[..., self.first, self.second] + matrices[..., self.second, self.first]

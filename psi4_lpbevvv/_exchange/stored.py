@@ -1,9 +1,9 @@
-"""Coulomb and exchange from the fitted tensors A and B, all in memory. The symbols are those of fitted.py.
+"""Coulomb and exchange from the fitted tensors A and B. The symbols are those of fitted.py.
 
 To fit them costs as much as several builds, and each build is then as cheap as an exact one can be.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -14,6 +14,7 @@ from .._support.threads import ThreadPool, serial_blas
 from .fitted import DOUBLE, FittedIntegrals, OrbitalPairs, TensorLayout
 from .half_transform import Tiles
 from .product import WIDTH, RightFactor, SumOfProducts, mirrored, panel_count
+from .tensor import BlockedTensor
 from .three_centre import FittingSide, add_integrals
 
 _ROWS_PER_TASK, _EXTRA_ROWS = 256, 64  # A task ends with a whole pair of shells.
@@ -21,27 +22,42 @@ _TRIALS_AT_ONCE = 2
 _MATRICES_PER_THREAD = 3  # The sums for J and K.
 
 
+def block_bytes(layout: TensorLayout) -> int:
+    return DOUBLE * layout.tensors * layout.pairs.rows * WIDTH
+
+
 def tensor_bytes(layout: TensorLayout) -> int:
-    return DOUBLE * layout.tensors * layout.pairs.rows * WIDTH * panel_count(layout.fitting.size)
+    return block_bytes(layout) * panel_count(layout.fitting.size)
 
 
-def bytes_needed(layout: TensorLayout, threads: int) -> int:
+def bytes_needed(layout: TensorLayout, threads: int, on_disk: int = 0) -> int:
+    """With so many blocks in a scratch file, each thread reads one at a time."""
     size, fitting = layout.basis.size, layout.fitting.size
     to_fill = fitting**2 + threads * 2 * layout.tensors * (_ROWS_PER_TASK + _EXTRA_ROWS) * fitting
     # A guess from atoms fills their open shells, which have about three more orbitals for two atoms.
     orbitals = min(layout.orbitals + 3 * len(layout.basis.centres) // 2, size)
     halves = (layout.tensors + 1) * size * WIDTH * orbitals  # A_C once more, in panels.
     working = DOUBLE * max(to_fill, threads * (halves + _MATRICES_PER_THREAD * size**2))
-    return max(layout.bytes_kept + tensor_bytes(layout) + working, layout.bytes_for_metric)
+    held = tensor_bytes(layout) - (on_disk - threads if on_disk else 0) * block_bytes(layout)
+    return max(layout.bytes_kept + held + working, layout.bytes_for_metric)
+
+
+def blocks_on_disk(layout: TensorLayout, threads: int, memory: float) -> int:
+    """The fewest that leave the rest within some bytes, or else all."""
+    count = panel_count(layout.fitting.size)
+    return next((n for n in range(count) if bytes_needed(layout, threads, n) <= memory), count)
 
 
 class StoredIntegrals(FittedIntegrals):
-    """For a functional with exact exchange."""
+    """For a functional with exact exchange. So many blocks are `on_disk`, in a `folder`."""
 
-    def __init__(self, layout: TensorLayout, condition: float, pool: ThreadPool) -> None:
+    def __init__(
+        self, layout: TensorLayout, condition: float, pool: ThreadPool, on_disk: int = 0, folder: str | None = None
+    ) -> None:
         super().__init__(layout, FittingSide.of(layout.fitting), np.arange(layout.fitting.size), condition, pool)
         (size, kept), shape = self.metric.factor.shape, (layout.tensors, layout.pairs.rows)
-        self._blocks, self.bytes_in_use = aligned(panel_count(kept), *shape, WIDTH), bytes_needed(layout, pool.size)
+        self._tensor = BlockedTensor((*shape, WIDTH), panel_count(kept), panel_count(size) - on_disk, folder)
+        self.bytes_in_use = bytes_needed(layout, pool.size, on_disk)
         self._dropped = np.zeros((*shape, WIDTH * panel_count(size - kept)))  # Only the gradient needs these.
         with progress("three-centre integrals") as advance:
             pool.map(
@@ -62,7 +78,7 @@ class StoredIntegrals(FittedIntegrals):
         (alpha, beta, _), (size, count) = self.layout.exchange, orbitals.shape
         tiles, flat = Tiles.of(orbitals[None]), orbitals.reshape(1, orbitals.size)
 
-        def contract(blocks: Floats) -> tuple[Floats, Floats]:
+        def contract(blocks: Iterator[Floats]) -> tuple[Floats, Floats]:
             coulomb, products = np.zeros((1, len(self.first))), SumOfProducts(1, (size, count * WIDTH))
             room = self._room(1, orbitals)
             for block in blocks:
@@ -87,7 +103,7 @@ class StoredIntegrals(FittedIntegrals):
         (alpha, beta, _), (trials, size, count) = self.layout.exchange, rights.shape
         left_tiles, right_tiles, flat = Tiles.of(left[None]), Tiles.of(rights), rights.reshape(trials, left.size)
 
-        def contract(blocks: Floats) -> tuple[Floats, Floats]:
+        def contract(blocks: Iterator[Floats]) -> tuple[Floats, Floats]:
             coulomb = np.zeros((trials, len(self.first)))
             left_room, right_room = self._room(1, left), self._room(_TRIALS_AT_ONCE, left)
             by_tensor = [SumOfProducts(trials, (size, count * WIDTH))]
@@ -117,10 +133,11 @@ class StoredIntegrals(FittedIntegrals):
         def project(block: Floats, target: Floats) -> None:
             target[:] = self._projected(block, packed, pairs)[..., : target.shape[2]]
 
-        self.pool.map(
-            lambda n: project(self._blocks[n], out[..., n * WIDTH : min((n + 1) * WIDTH, kept)]),
-            range(len(self._blocks)),
-        )
+        def project_share(numbers: range) -> None:
+            for n, block in zip(numbers, self._tensor.blocks(numbers), strict=True):
+                project(block, out[..., n * WIDTH : min((n + 1) * WIDTH, kept)])
+
+        self.pool.map(project_share, self._shares(self._tensor.count))
         if self._dropped.size:
             project(self._dropped, out[..., kept:])
         return out
@@ -137,13 +154,13 @@ class StoredIntegrals(FittedIntegrals):
         if self._dropped.size:
             self._dropped[:, start:stop, : self.metric.dropped.shape[1]] = integrals @ self.metric.dropped
         fitted = factor.in_panels(integrals.reshape(-1, layout.fitting.size))
-        self._blocks[:, :, start:stop] = fitted.reshape(len(fitted), layout.tensors, -1, WIDTH)
+        for block, values in enumerate(fitted):
+            self._tensor.write(block, start, values.reshape(layout.tensors, -1, WIDTH))
         advance((stop - start) / layout.pairs.rows)
 
-    def _summed(self, contract: Callable[[Floats], tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
-        """J and a product, both (trial, function, function). Fixed shares of the blocks make sums reproducible."""
-        threads = min(self.pool.size, len(self._blocks))
-        of_threads = self.pool.map(lambda thread: contract(self._blocks[thread::threads]), range(threads))
+    def _summed(self, contract: Callable[[Iterator[Floats]], tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
+        """J and a product, both (trial, function, function)."""
+        of_threads = self.pool.map(contract, map(self._tensor.blocks, self._shares(self._tensor.count)))
         coulomb, product = (np.sum(parts, axis=0) for parts in zip(*of_threads, strict=True))
         return self._unpacked(coulomb), product
 

@@ -7,6 +7,7 @@ from scipy.linalg.lapack import dpstrf
 
 from .._support.arrays import Floats, Ints, aligned, scratch
 from .._support.jit import compiled
+from .._support.products import multiply
 from .blocks import BLOCK
 from .collocation import COMPONENTS, Workspace, collocate, workspace
 from .neighbours import BasisOnGrid, mark_strong, nearby
@@ -86,7 +87,7 @@ def fill_density(batch: Batch, state: DensityMatrices, with_tau: bool, out: Floa
             if with_tau and 0 < rank < _cost_of_matrix(batch, b):
                 factor = state.factors[spin][batch.functions[b, :count]]
                 for c in range(4):
-                    np.dot(factor.T, values[c, :count], products[c, :rank])
+                    multiply(factor.T, values[c, :count], products[c, :rank])
                 _add_products(products, products, rank, True, total)
             elif count:
                 apply_matrix(batch, b, state, spin, values, products)
@@ -102,14 +103,15 @@ def apply_matrix(batch: Batch, b: int, state: DensityMatrices, spin: int, values
     count, strong = batch.counts[b], batch.strong[b]
     if 0 < 2 * state.factors.shape[2] < _cost_of_matrix(batch, b):
         factor = state.factors[spin][batch.functions[b, :count]]
+        orbitals = scratch(factor.shape[1] * BLOCK).reshape(-1, BLOCK)
         for c in range(len(out)):
-            np.dot(factor, np.dot(factor.T, values[c, :count]), out[c, :count])
+            multiply(factor.T, values[c, :count], orbitals)
+            multiply(factor, orbitals, out[c, :count])
     else:
         upper, lower = _submatrices(state.matrices[spin], batch.functions[b, :count], strong, scratch(count * count))
         for c in range(len(out)):
-            np.dot(upper, values[c, :count], out[c, :strong])
-            if count > strong:
-                np.dot(lower, values[c, :strong], out[c, strong:count])
+            multiply(upper, values[c, :count], out[c, :strong])
+            multiply(lower, values[c, :strong], out[c, strong:count])
 
 
 @compiled

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from .._support.arrays import Floats, Ints, scratch
 from .._support.jit import compiled, inlined
+from .._support.products import multiply
 from .blocks import BLOCK
 from .collocation import Workspace, collocate, workspace
 from .neighbours import BasisOnGrid, nearby
@@ -26,7 +27,7 @@ from .neighbours import BasisOnGrid, nearby
 Singles = NDArray[np.float32]
 TILE = 4
 """So many orbitals are taken at once, for all directions, and stay in the cache."""
-_ROW = 4 * BLOCK
+_ROW, _ROWS_AT_ONCE = 4 * BLOCK, 256
 _SLOPES = ((1, 4, 5, 6), (2, 5, 7, 8), (3, 6, 8, 9))  # The components that make a function's derivative on each axis.
 _SHIFT = 1e-7  # In bohr. The third derivatives of the functions are differences of the second.
 _NEGLIGIBLE, _NEGLIGIBLE_POTENTIAL = 1e-10, 1e-20  # Less would give denormal products, which are slow.
@@ -53,6 +54,7 @@ class Sums(NamedTuple):
     products: Floats  # v·B(sˣ, ½sʸ + cʸ), (direction of an atom, direction)
     of_slopes: Floats  # v·B(∂φ, ψ) for each orbital, (axis, function, orbital)
     of_curvatures: Floats  # v·B(∂∂φ, ψ) times the coefficients, (atom, axis, axis)
+    of_functions: Floats  # v·B(∂φ, φ), (axis, function, function)
 
 
 @compiled
@@ -69,23 +71,22 @@ def add_changes(
     psi, weighted, fields = _singles(orbitals), _singles(orbitals), _singles(2 * directions).reshape(directions, -1)
     s, c = _singles(moving * TILE), _singles(directions * TILE)
     local, potentials = np.empty((most, directions * TILE), np.float32), _singles(2).reshape(-1)
+    weighted_functions = _singles(most)
     for start in range(0, out.shape[2], BLOCK):
         block, fields[:] = first + start // BLOCK, 0.0
         count = collocate(basis.functions, basis.points, block, nearby(basis, block), work)
         functions = work.functions[:count].copy()
         atoms, coefficients = basis.function_atoms[functions], given.orbitals[functions]
-        for field, p in np.ndindex(5, BLOCK):
-            value = potential[field, start + p]
-            potentials[field * BLOCK + p] = value if abs(value) > _NEGLIGIBLE_POTENTIAL else 0.0
+        _fill_potential(potential, start, potentials)
         if count:
             _fill_rows(work.values, count, rows)
-            np.dot(coefficients.T, rows[0, :count], psi)
+            multiply(coefficients.T, rows[0, :count], psi)
         for tile in range(orbitals // TILE if count else 0):
             for f in range(count):
                 source, target = given.changes[tile, functions[f]], local[f]
                 for column in range(len(source)):
                     target[column] = source[column]
-            np.dot(local[:count].T, rows[0, :count], c)
+            multiply(local[:count].T, rows[0, :count], c)
             _through_functions(rows, atoms, owner, coefficients, tile * TILE, s)
             _add_fields(psi[tile * TILE : (tile + 1) * TILE], s, c, fields)
             _weigh(potentials, s, s)
@@ -96,11 +97,51 @@ def add_changes(
                 target_row[p] = source_row[p]
         if count:
             _weigh(potentials, psi, weighted)
+            _weigh(potentials, rows[0, :count], weighted_functions)
             for axis in range(3):
                 products = rows[1 + axis, :count] @ weighted.T
                 for f, i in np.ndindex(count, orbitals):
                     sums.of_slopes[axis, functions[f], i] += products[f, i]
+                products = rows[1 + axis, :count] @ weighted_functions[:count].T
+                for f, g in np.ndindex(count, count):
+                    sums.of_functions[axis, functions[f], functions[g]] += products[f, g]
             _add_curvatures(basis, block, owner, functions, coefficients @ weighted, work, sums.of_curvatures)
+
+
+@compiled
+def add_applied(basis: BasisOnGrid, first: int, orbitals: Singles, potentials: Floats, out: Floats) -> None:
+    """Add vˣ·B(φ, ψ) to `out`, (function, direction, orbital), for some potentials vˣ, (direction, field, point)."""
+    most = int(basis.counts[first : first + potentials.shape[2] // BLOCK].max())
+    (size, width), directions = orbitals.shape, len(potentials)
+    group = max(1, _ROWS_AT_ONCE // width)  # Of directions.
+    work, rows, potential = workspace(basis.functions, most, 1), _singles(most).reshape(1, most, _ROW), _singles(2)
+    psi, weighted, flat = _singles(width), _singles(group * width), out.reshape(size, -1)
+    for start in range(0, potentials.shape[2], BLOCK):
+        block = first + start // BLOCK
+        count = collocate(basis.functions, basis.points, block, nearby(basis, block), work)
+        if count == 0:
+            continue
+        _fill_rows(work.values, count, rows)
+        multiply(orbitals[work.functions[:count]].T, rows[0, :count], psi)
+        for top in range(0, directions, group):
+            members = min(group, directions - top)
+            for member in range(members):
+                _fill_potential(potentials[top + member], start, potential.reshape(-1))
+                _weigh(potential.reshape(-1), psi, weighted[member * width :])
+            products = rows[0, :count] @ weighted[: members * width].T
+            for f in range(count):
+                target, source = flat[work.functions[f], top * width :], products[f]
+                for column in range(len(source)):
+                    target[column] += source[column]
+
+
+@compiled
+def _fill_potential(potential: Floats, start: int, out: Singles) -> None:
+    """One block of a potential, (field, point), as (field × point)."""
+    for field in range(5):
+        source, target = potential[field, start:], out[field * BLOCK :]
+        for p in range(BLOCK):
+            target[p] = source[p] if abs(source[p]) > _NEGLIGIBLE_POTENTIAL else 0.0
 
 
 @compiled
@@ -111,8 +152,8 @@ def _singles(rows: int) -> Singles:
 
 @compiled
 def _fill_rows(values: Floats, count: int, out: Singles) -> None:
-    """The functions, and then their derivatives on each axis, (4, function, row), from collocate()'s values."""
-    for kind, f, part in np.ndindex(4, count, 4):
+    """From collocate()'s values to the functions, (1, function, row), or those and their three derivatives."""
+    for kind, f, part in np.ndindex(len(out), count, 4):
         source, target = values[_SLOPES[kind - 1][part] if kind else part, f], out[kind, f, part * BLOCK :]
         for p in range(BLOCK):
             target[p] = source[p] if abs(source[p]) > _NEGLIGIBLE else 0.0

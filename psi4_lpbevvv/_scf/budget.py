@@ -75,6 +75,14 @@ class Budget:
         left = memory - self.reserved - int(self._set_aside / _OF_INTEGRALS)
         return max(left, min(int(least_of_integrals / _OF_INTEGRALS_AT_LEAST), memory))
 
+    def make_room(self, of_integrals: float) -> int:
+        """Leave so many bytes to the integrals, if the parts' leanest ways allow. Return what they have then."""
+        free = self._memory() - self._set_aside / _OF_INTEGRALS
+        for part in self._parts:
+            part.keep_within(0)
+        self._share_out(free - of_integrals if self.reserved + of_integrals <= free else self._of_parts)
+        return int(free - self.reserved)
+
     def after_scf(self, of_states: int) -> float:
         """The most bytes that the integrals may keep, if the states need so many."""
         missing = self._missing(of_states, _OF_STATES)
@@ -88,6 +96,7 @@ class Budget:
         return float(self._memory() - self.reserved)
 
     def _share_out(self, memory: float) -> None:
+        self._of_parts = memory
         for part in self._parts:
             part.keep_within(0)
         for part in self._parts:

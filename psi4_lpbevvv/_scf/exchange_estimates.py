@@ -13,6 +13,7 @@ That block only sets the length of the SCF's steps, and neither the energy nor t
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,45 +104,42 @@ class ExchangeEstimates(Estimates[Build]):
         return was_replaced
 
     def _cheap_build(self) -> Build:
-        orbitals = self._electrons.orbitals
-        self._is_rough = not self._wholes or not all(map(self._is_near, self._wholes, orbitals))
-        if not self._is_rough:
-            return self._from_occupied(is_robust=True)
-        with self._stopwatch.stage("exchange, rough"):
-            found = [self._integrals().exchange(own, is_rough=True) for own in orbitals]
-        self._wholes = [_Whole(exchange, own) for (exchange, _), own in zip(found, orbitals, strict=True)]
-        return self._with_coulomb(found)
+        self._is_rough = not self._wholes or not all(map(self._is_near, self._wholes, self._electrons.orbitals))
+        if self._is_rough:
+            return self._built("rough", self._rough)
+        return self._built("robust", partial(self._from_occupied, is_robust=True))
 
     def _exact_build(self) -> Build:
         if self._coarse_build is None and (build := self._stored(self._whole_builds)):
             return build(self._electrons)
         if self._is_whole or self._is_rough:
-            with self._stopwatch.stage("exchange, whole"):
-                found = [self._integrals().exchange(own) for own in self._electrons.orbitals]
-            return self._with_coulomb(found)
+            return self._built("whole", lambda: np.array([*map(self._integrals().exchange, self._electrons.orbitals)]))
         if not self._integrals().layout.exchange.beta:  # Without range separation, the robust fit is the exact one.
             return self._coarse_build  # type: ignore[return-value]
-        return self._from_occupied(is_robust=False)
+        return self._built("occupied", partial(self._from_occupied, is_robust=False))
 
-    def _from_occupied(self, is_robust: bool) -> Build:
+    def _built(self, way: str, exchange: Callable[[], Floats]) -> Build:
+        """From a way to make the K of each spin."""
+        with self._stopwatch.stage(f"Coulomb and exchange, {way}"):
+            if self._coulomb is None:
+                self._coulomb, found = self._integrals().with_coulomb(self._electrons.matrices.sum(axis=0), exchange)
+            else:
+                found = exchange()
+        return two_electron_build(self._electrons, self._coulomb, found)
+
+    def _rough(self) -> Floats:
+        self._wholes = [_Whole(self._integrals().exchange(own, is_rough=True), own) for own in self._electrons.orbitals]
+        return np.array([whole.exchange for whole in self._wholes])
+
+    def _from_occupied(self, is_robust: bool) -> Floats:
         found = []
         for whole, own in zip(self._wholes, self._electrons.orbitals, strict=True):
-            with self._stopwatch.stage(f"exchange, {'robust' if is_robust else 'occupied'}"):
-                product, charges = self._integrals().exchange_on_occupied(own, is_robust)
-            change = product - whole.exchange @ own
+            change = self._integrals().exchange_on_occupied(own, is_robust) - whole.exchange @ own
             overlaps = own.T @ self._metric
             duals = np.linalg.solve(overlaps @ own, overlaps).T  # S C, if C is orthonormal.
             half = (change - 0.5 * duals @ (own.T @ change)) @ duals.T
-            found.append((whole.exchange + half + half.T, charges))
-        return self._with_coulomb(found)
-
-    def _with_coulomb(self, of_spins: list[tuple[Floats, Floats]]) -> Build:
-        """From K and the charges of each spin."""
-        exchange, charges = zip(*of_spins, strict=True)
-        if self._coulomb is None:
-            with self._stopwatch.stage("Coulomb"):
-                self._coulomb = self._integrals().coulomb_of_spins(charges)
-        return two_electron_build(self._electrons, self._coulomb, np.array(exchange))
+            found.append(whole.exchange + half + half.T)
+        return np.array(found)
 
     def _is_near(self, whole: _Whole, orbitals: Floats) -> bool:
         """The orbitals of a guess from atoms are not orthonormal, and are near nothing."""

@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 from .._exchange import gradient as two_electron
 from .._exchange import hessian, stored
-from .._exchange.direct import DirectIntegrals, Room
+from .._exchange.direct import DirectIntegrals
 from .._exchange.fitted import FittedIntegrals, TensorLayout
+from .._exchange.room import Room
 from .._exchange.slopes import add_hessian, completed
 from .._exchange.three_centre import Derivative
 from .._nonlocal.two_centre import overlap
@@ -20,8 +21,10 @@ from .shares import AnalyticShare, Share
 from .source import Integrals, Source, Transitions
 
 WEAKEST_PAIR = 1e-11
-SMALL_TENSORS = 1024 * MIB
+SMALL_TENSORS = 2048 * MIB
 """Below this size, stored tensors are faster than cheap steps."""
+LARGEST_ON_DISK = 4096 * MIB
+"""Up to this size, a scratch file is faster than to compute the Coulomb integrals again in each step."""
 _OF_THREADS = 0.25  # The share of the memory that the arrays of all threads but one may take.
 _WHOLE_BUILDS_BEFORE_STORING = 3  # By then, they have cost more than to fit the tensors.
 _OF_HESSIAN = 0.3  # The share of its spare memory that goes to the integrals.
@@ -41,11 +44,13 @@ class FittedSource(Source):
         self._memory, self._gradient_memory = 0.0, math.inf
         self._one_pass: Room | None = None
         self._can_store, self._most_threads = False, wanted.threads()
+        self._on_disk = 0  # Blocks of the stored tensors.
 
     @property
     def description(self) -> str:
         if self._can_store and not self._takes_cheap_steps:
-            return f"PLUGIN, STORED TENSORS, {self.bytes_needed // MIB + 1} MiB"
+            on_disk = f" AND {self._on_disk * stored.block_bytes(self._layout) // MIB + 1} MiB ON DISK"
+            return f"PLUGIN, STORED TENSORS, {self.bytes_needed // MIB + 1} MiB{on_disk if self._on_disk else ''}"
         room = self._room(self._memory)
         words = ["PLUGIN", "CHEAP STEPS" if self._takes_cheap_steps else "NO FITTED TENSORS"]
         words.append(f"{room.kept_share(self._layout):.0%} OF THE INTEGRALS KEPT")
@@ -58,10 +63,10 @@ class FittedSource(Source):
             return
         self.release()
         self._memory, layout = memory, self._layout
-        self._most_threads = self._threads_within(memory, lambda threads: stored.bytes_needed(layout, threads))
-        self.bytes_needed = stored.bytes_needed(layout, self._most_threads)
-        self._can_store = layout.exchange.exists and self.bytes_needed <= memory
-        if not self._can_store:
+        self._plan_to_store(may_use_disk=False)
+        if not self._can_store and self._prefers_disk:
+            self._plan_to_store(may_use_disk=True)
+        elif not self._can_store:
             self._most_threads = self._threads_within(memory, lambda n: Room.within(layout, 0.0, n).bytes_needed)
             self.bytes_needed = self._room(memory).bytes_needed
         elif self._takes_cheap_steps:
@@ -143,11 +148,30 @@ class FittedSource(Source):
 
     @property
     def _takes_cheap_steps(self) -> bool:
-        return self._allows_cheap_steps and not (self._can_store and stored.tensor_bytes(self._layout) < SMALL_TENSORS)
+        is_small = self._on_disk or stored.tensor_bytes(self._layout) < SMALL_TENSORS
+        return self._allows_cheap_steps and not (self._can_store and is_small)
+
+    @property
+    def _prefers_disk(self) -> bool:
+        layout, size = self._layout, stored.tensor_bytes(self._layout)
+        if not layout.exchange.exists or size >= LARGEST_ON_DISK:
+            return False
+        return size < SMALL_TENSORS or Room.within(layout, self._memory, 1).kept_share(layout) < 1.0 / layout.tensors
 
     @property
     def _pool(self) -> ThreadPool:
         return ThreadPool(min(self._wanted.threads(), self._most_threads))
+
+    def _plan_to_store(self, may_use_disk: bool) -> None:
+        layout, memory = self._layout, self._memory
+
+        def on_disk(threads: int) -> int:
+            return stored.blocks_on_disk(layout, threads, memory) if may_use_disk else 0
+
+        self._most_threads = self._threads_within(memory, lambda n: stored.bytes_needed(layout, n, on_disk(n)))
+        self._on_disk = on_disk(self._most_threads)
+        self.bytes_needed = stored.bytes_needed(layout, self._most_threads, self._on_disk)
+        self._can_store = layout.exchange.exists and self.bytes_needed <= memory
 
     def _room(self, memory: float) -> Room:
         return Room.within(self._layout, memory, self._most_threads)
@@ -165,7 +189,9 @@ class FittedSource(Source):
     def _for_exact_builds(self) -> FittedIntegrals:
         if self._can_store and not isinstance(self._integrals, stored.StoredIntegrals):
             self.release()
-            self._integrals = stored.StoredIntegrals(self._layout, self._wanted.condition, self._pool)
+            self._integrals = stored.StoredIntegrals(
+                self._layout, self._wanted.condition, self._pool, self._on_disk, self._wanted.scratch_folder
+            )
         return self._as_they_are()
 
     def _direct(self) -> DirectIntegrals:

@@ -20,7 +20,6 @@ from .problems import LinearEquations
 from .shares import Advance, Path, Share
 
 _RESIDUAL = 5e-4  # In Eh/bohr. The Hessian's error is about its square over the gap.
-_LEAST_GAP = 0.01  # In Eh.
 MOST_ITERATIONS = 50
 _TRIALS = 8  # For each direction. Beyond them the solver starts again from its solutions.
 Stage = Callable[[str], AbstractContextManager[Advance]]
@@ -65,7 +64,7 @@ def nuclear_hessian(
 
     amplitudes = solved(slopes + total(lambda share, advance: share.fock_slopes(start, advance)))
     first = start._replace(changes=start.changes + equations.changes(amplitudes))
-    amplitudes += solved(total(lambda share, advance: share.correction(first, equations.error_from, advance)))
+    amplitudes += solved(total(lambda share, advance: share.correction(first, advance)))
     path = start._replace(changes=start.changes + equations.changes(amplitudes))
     curvature = total(lambda share, advance: share.curvature(path, advance))
 
@@ -94,11 +93,6 @@ class _Equations:
         if not converged:
             raise NotConvergedError
         return found[0].vectors
-
-    def error_from(self, slopes: Floats) -> float:
-        """2n Σ r²/(ε_a − ε_i), for the residual r that an error in one direction's derivatives leaves."""
-        gaps = np.maximum(np.abs(self._orbitals.gaps), _LEAST_GAP)
-        return float(4.0 / slopes.shape[1] * (self.projected(slopes) ** 2 / gaps).sum())
 
     def changes(self, amplitudes: Floats) -> Floats:
         return np.ascontiguousarray(self._orbitals.changes(amplitudes).transpose(1, 2, 0, 3))

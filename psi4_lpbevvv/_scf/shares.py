@@ -44,11 +44,8 @@ class Share:
         """The same with the nuclei at rest. It may be rough, and by default it is left out."""
         return np.zeros(changes.shape)
 
-    def correction(self, path: Path, error_from: Callable[[Floats], float], advance: Advance) -> Floats:
-        """What those two leave out of the derivatives along a nearly final path. By default, nothing.
-
-        `error_from` estimates what an error in one direction's derivative would do to the Hessian.
-        """
+    def correction(self, path: Path, advance: Advance) -> Floats:
+        """What those two leave out of the derivatives along a nearly final path. By default, nothing."""
         return np.zeros(path.changes.shape)
 
     def curvature(self, path: Path, advance: Advance) -> Floats:
@@ -82,17 +79,38 @@ class AnalyticShare(Share):
         return out
 
 
+class CostlyShare(Share):
+    """One whose exact derivatives are taken only once: along the path that the equations give with its rough ones.
+
+    The response takes them from there to the final path, which differs by Δ:
+
+        curvature_xy += tr Fˣ Δʸ + tr Fʸ Δˣ + tr Δˣ G[Δʸ]
+    """
+
+    def exact(self, path: Path, advance: Advance) -> tuple[Floats, Floats]:
+        """What fock_slopes() estimates, and the curvature."""
+        raise NotImplementedError
+
+    def correction(self, path: Path, advance: Advance) -> Floats:
+        self._first, (self._slopes, self._curvature) = path, self.exact(path, advance)
+        return self._slopes - self.fock_slopes(path, advance)
+
+    def curvature(self, path: Path, advance: Advance) -> Floats:
+        rest = path._replace(changes=path.changes - self._first.changes)
+        mixed = rest.traces(self._slopes)
+        return self._curvature + (mixed + mixed.T + rest.traces(self.response(rest.changes)))[: len(self._curvature)]
+
+
 Displaced = Callable[[Floats, Floats], tuple[Floats, Floats]]
 """From the centres and the occupied orbitals to the Fock matrices and the gradient."""
 
 
-class DisplacedShare(Share):
+class DisplacedShare(CostlyShare):
     """For any contribution: differences of its own Fock matrix and gradient, with no SCF.
 
     curvature_xy = ∂ˣ (gradient_y + tr F Dʸ)
 
-    They are taken once, along the path that the equations give without them. The response takes them from there to the
-    final path. A part that is so weak that the two paths nearly agree needs none.
+    A part that is so weak that it hardly changes the path needs no response.
     """
 
     def __init__(self, centres: Floats, displaced: Displaced, response: Callable[[Floats], Floats] | None) -> None:
@@ -104,20 +122,13 @@ class DisplacedShare(Share):
     def response(self, changes: Floats) -> Floats:
         return self._response(changes) if self._response else super().response(changes)
 
-    def correction(self, path: Path, error_from: Callable[[Floats], float], advance: Advance) -> Floats:
+    def exact(self, path: Path, advance: Advance) -> tuple[Floats, Floats]:
         moving, (fock, gradient) = self._centres.size, self._displaced(self._centres, path.occupied)
-        self._first, rough = path, self.fock_slopes(path, advance)
-        self._slopes, self._of_gradient = rough.copy(), np.empty((moving, moving))
+        slopes, of_gradient = np.empty(path.changes.shape), np.zeros((moving, len(path.changes)))
         for direction, steps in enumerate(_STEP * np.eye(moving, len(path.changes))):
             moved_fock, moved_gradient = self._displaced(*path.displaced(self._centres, steps))
-            self._slopes[direction] = (moved_fock - fock) / _STEP @ path.occupied
-            self._of_gradient[direction] = (moved_gradient - gradient).ravel() / _STEP
+            slopes[direction] = (moved_fock - fock) / _STEP @ path.occupied
+            of_gradient[direction, :moving] = (moved_gradient - gradient).ravel() / _STEP
             advance(1.0 / moving)
-        return self._slopes - rough
-
-    def curvature(self, path: Path, advance: Advance) -> Floats:
-        moving, rest = self._centres.size, path._replace(changes=path.changes - self._first.changes)
-        out = self._first.traces(self._slopes)
-        out[:moving, :moving] += self._of_gradient
-        mixed = rest.traces(self._slopes)
-        return (out + mixed + mixed.T + rest.traces(self.response(rest.changes)))[:moving]  # type: ignore[no-any-return]
+        slopes[moving:] = self.fock_slopes(path, advance)[moving:]
+        return slopes, of_gradient + path.traces(slopes[:moving])

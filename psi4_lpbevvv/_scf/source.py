@@ -59,3 +59,4 @@ class Integrals(NamedTuple):
     takes_cheap_steps: bool
     threads: Callable[[], int]
     stopwatch: Stopwatch
+    scratch_folder: str | None = None

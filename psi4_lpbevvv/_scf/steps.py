@@ -12,6 +12,7 @@ _SHARE_WITH_AMENDED_DIIS = 0.05  # At 0.15, one SCF in five took a step more tha
 # With few more orbital rotations than entries, DIIS fits the errors of the estimates too, and stalls.
 _ROTATIONS_FOR_EACH_DIIS_ENTRY = 5
 _SHARE_OF_THRESHOLD = 0.15  # An error this far below the threshold will not keep the SCF from stopping.
+_NEAR_END = 2.0  # Within this factor of its threshold, the errors of estimates could decide on the energy's change.
 _SAFE_GAP = 0.02  # Across a smaller one, the error of an estimate could decide the occupation, and so the state.
 
 Builds = dict[Contribution, Any]
@@ -40,8 +41,8 @@ class Iterations(Protocol):
     def error(self) -> float:
         """The SCF's own error."""
 
-    def may_end(self, error: float) -> bool:
-        """Whether this step could be the last."""
+    def may_end(self, error: float, margin: float) -> bool:
+        """Whether this step could be the last, if the energy's threshold were so many times larger."""
 
     def size(self, fock: Floats) -> float:
         """The measure of error(), applied to one part's Fock matrix, or to one for each spin."""
@@ -86,12 +87,7 @@ class Steps:
             is_in_doubt = scf.gap(is_guess) < _SAFE_GAP
             if is_guess and not is_in_doubt:
                 break
-            if is_in_doubt or scf.may_end(error := scf.error()):
-                were_replaced = [estimates.complete(scf.size) for estimates in self._estimates.values()]
-            else:
-                tolerance = _tolerance(scf, error)
-                were_replaced = [estimates.refine(tolerance, scf.size) for estimates in self._estimates.values()]
-            if not any(were_replaced):
+            if not self._replace_some(scf, is_in_doubt):
                 break
             scf.assemble({part: estimates.latest for part, estimates in self._estimates.items()}, is_guess)
         for part, estimates in self._estimates.items():
@@ -100,6 +96,23 @@ class Steps:
             elif (count := self._in_a_row.pop(part, 0)) and scf.amends_diis:
                 # Exact entries must stay as they are: DIIS learns from them what the estimates miss.
                 scf.amend_diis(estimates.latest.fock - first[part].fock, count)
+
+    def _replace_some(self, scf: Iterations, is_in_doubt: bool) -> bool:
+        """Say whether any estimate has given way to an exact build.
+
+        To complete one that lacks the virtuals costs the most, so it waits for the others to confirm the SCF's end.
+        """
+        every = list(self._estimates.values())
+        error = 0.0 if is_in_doubt else scf.error()
+        is_near_end = not is_in_doubt and scf.may_end(error, _NEAR_END)
+        if is_near_end and (waiting := [own for own in every if own.knows_virtuals and not own.is_exact]):
+            were_replaced = [own.complete(scf.size) for own in waiting]
+        elif is_in_doubt or (is_near_end and scf.may_end(error, 1.0)):
+            were_replaced = [own.complete(scf.size) for own in every]
+        else:
+            tolerance = _tolerance(scf, error)
+            were_replaced = [own.refine(tolerance, scf.size) for own in every]
+        return any(were_replaced)
 
 
 def _tolerance(scf: Iterations, error: float) -> float:

@@ -4,6 +4,10 @@ The points move with their atoms, and the axes of the grid are held. With the we
 first and second derivatives v and f, and ρ for all fields of all spins,
 
     ∂ˣ∂ʸ Σ w e = Σ [wˣʸ e + wˣ v·ρʸ + wʸ v·ρˣ + w ρˣ·f·ρʸ + w v·ρˣʸ]
+
+The same pass gives the first derivatives of the Fock matrix, with B as in _grid/moving_orbitals.py:
+
+    Fˣ_μν = Σ [(wˣ v + w f·ρˣ)·B(φ_μ, φ_ν) + w v·B(φˣ_μ, φ_ν) + w v·B(φ_μ, φˣ_ν)]
 """
 
 import math
@@ -17,7 +21,7 @@ from .._grid.atomic import has_separate_cores, small_sphere, thinned
 from .._grid.blocks import BLOCK, BLOCKS_PER_TASK, Grid, task_count
 from .._grid.density import FIELDS, RHO
 from .._grid.molecular import Layout
-from .._grid.moving_orbitals import TILE, Coefficients, Sums, add_changes
+from .._grid.moving_orbitals import TILE, Coefficients, Sums, add_applied, add_changes
 from .._grid.neighbours import BasisOnGrid, basis_on_grid
 from .._grid.partition import Atoms, OwnedPoints
 from .._grid.partition_curvature import weight_derivatives
@@ -36,20 +40,21 @@ _POINTS_PER_TASK = BLOCK * BLOCKS_PER_TASK
 def bytes_needed(directions: int, occupied: Floats, threads: int) -> int:
     """Beside the grid."""
     spins, size, _ = occupied.shape
-    of_task = directions * (_POINTS_PER_TASK * (2 * FIELDS * spins + 4) + 4 * TILE * BLOCK) + 20 * size * BLOCK
-    return 8 * (3 * directions * occupied.size + threads * (of_task + directions * occupied.size))
+    of_task = directions * (_POINTS_PER_TASK * (3 * FIELDS * spins + 4) + 4 * TILE * BLOCK)
+    of_task += size * (24 * BLOCK + 3 * size)
+    return 8 * (3 * directions * occupied.size + threads * (of_task + 4 * directions * occupied.size))
 
 
 def layout_for_hessians(layout: Layout) -> Layout:
-    """The same integral, to the accuracy of the grid: with Becke's own partition, and fewer points in the cores."""
+    """The same integral, to the accuracy of the grid, with fewer points in the cores."""
     if not has_separate_cores(layout.frame.centres):
-        return replace(layout, reach=math.inf)
+        return layout
     elements = dict(zip(layout.atoms, layout.frame.charges.astype(int).tolist(), strict=True))
     thin = {grid: thinned(grid, number, small_sphere, _CORE_ZONES) for grid, number in elements.items()}
-    return replace(layout, atoms=[thin[grid] for grid in layout.atoms], reach=math.inf)
+    return replace(layout, atoms=[thin[grid] for grid in layout.atoms])
 
 
-def curvature(
+def derivatives(
     functional: SemilocalFunctional,
     basis: Basis,
     layout: Layout,
@@ -57,26 +62,27 @@ def curvature(
     changes: Floats,
     pool: ThreadPool,
     advance: Callable[[float], object],
-) -> Floats:
-    """(direction of an atom, direction), for the changes of the occupied orbitals in each direction.
+) -> tuple[Floats, Floats]:
+    """Fˣ times the occupied orbitals, and the energy's second derivatives, (direction of an atom, direction).
 
-    Those are (direction, spin, function, orbital). The layout must have Becke's own partition.
-    `advance` is told each share of the work that has been done.
+    The first has the shape of the orbitals' `changes`: (direction, spin, function, orbital). The partition is Becke's
+    own. `advance` is told each share of the work that has been done.
     """
-    grids = layout.assembled(pool).of_each_atom()
+    grids = replace(layout, reach=math.inf).assembled(pool).of_each_atom()
     on_grids = [basis_on_grid(basis, _FUNCTION_VALUE, grid, pool) for grid in grids]
     atoms = Atoms(basis.centres, np.array([atom.size for atom in layout.atoms], dtype=float), math.inf, 1e-14)
     tasks = [(owner, task) for owner, grid in enumerate(grids) for task in range(task_count(grid.boxes))]
     coefficients = [Coefficients.of(own, changes[:, spin]) for spin, own in enumerate(occupied)]
 
-    def work(thread: int) -> Floats:
-        total = _Total(functional, atoms, occupied, coefficients, len(changes))
+    def work(thread: int) -> tuple[Floats, Floats]:
+        total = _Total(functional, atoms, basis, occupied, coefficients, len(changes))
         for owner, task in tasks[thread :: pool.size]:
             total.add(owner, grids[owner], on_grids[owner], task)
             advance(1.0 / len(tasks))
-        return total.result(changes, basis)
+        return total.result(changes)
 
-    return sum(pool.map(work, range(pool.size)))  # type: ignore[return-value]
+    slopes, curvature = (sum(parts) for parts in zip(*pool.map(work, range(pool.size)), strict=True))
+    return slopes, curvature  # type: ignore[return-value]
 
 
 class _Total:
@@ -86,6 +92,7 @@ class _Total:
         self,
         functional: SemilocalFunctional,
         atoms: Atoms,
+        basis: Basis,
         occupied: Floats,
         coefficients: list[Coefficients],
         directions: int,
@@ -95,16 +102,21 @@ class _Total:
         self._occupied, self._occupation = np.ascontiguousarray(occupied.swapaxes(0, 1)), 2.0 / len(occupied)
         self._whole, self._half = np.zeros((2, atoms.centres.size, directions))
         self._of_slopes = np.zeros((len(atoms.centres), len(occupied), 3, *coefficients[0].orbitals.shape))
+        self._function_atoms, (size, padded) = basis.function_atoms, coefficients[0].orbitals.shape
+        self._of_potentials = np.zeros((len(occupied), size, directions, padded))
+        self._of_partners = np.zeros((len(atoms.centres), 3, *occupied.shape))  # w v·B(φ_μ, φˣ_ν) C_νi
 
     def add(self, owner: int, grid: Grid, basis: BasisOnGrid, task: int) -> None:
         weights, first = grid.weights[task * _POINTS_PER_TASK :][:_POINTS_PER_TASK], task * BLOCKS_PER_TASK
         (moving, directions), spins, twice = self._whole.shape, self._functional.spins, 2.0 * self._occupation
         energies, potential, kernel = self._local_values(basis, first, weights)
+        size = len(self._occupied)
         products, of_atoms = np.zeros((moving, directions)), np.zeros((moving // 3, 3, 3))
         of_spins = np.empty((spins, directions, FIELDS, len(weights)))
         for spin in range(spins):
-            sums = Sums(products, self._of_slopes[owner, spin], of_atoms)
+            sums = Sums(products, self._of_slopes[owner, spin], of_atoms, np.zeros((3, size, size)))
             add_changes(basis, first, owner, self._coefficients[spin], potential[spin], sums, of_spins[spin])
+            self._add_partners(owner, spin, sums.of_functions)
         changes = of_spins.swapaxes(0, 1).reshape(directions, spins * FIELDS, -1)  # ρˣ, but for a factor.
 
         owned = OwnedPoints(grid.points, grid.boxes, np.full(grid.size, owner))
@@ -113,19 +125,36 @@ class _Total:
         relative = _relative_to(owner, moving // 3)
         self._whole[:, :moving] += relative @ with_points_held @ relative.T
         of_energies = np.einsum("xfp,fp->xp", changes, potential.reshape(changes.shape[1:]))
-        self._half += twice * (products + relative @ (of_weights @ of_energies.T))
+        of_weights = relative @ of_weights
+        self._half += twice * (products + of_weights @ of_energies.T)
         responses = np.einsum("xfp,fgp->xgp", changes, kernel.reshape(spins * FIELDS, spins * FIELDS, -1))
         self._whole += twice**2 * (changes[:moving].reshape(moving, -1) @ responses.reshape(directions, -1).T)
 
-    def result(self, changes: Floats, basis: Basis) -> Floats:
+        potentials = twice * responses.reshape(directions, spins, FIELDS, -1).swapaxes(0, 1)  # w f·ρˣ + wˣ v
+        for spin, own in enumerate(map(np.ascontiguousarray, potentials)):
+            own[:moving] += of_weights[:, None] * potential[spin]
+            add_applied(basis, first, self._coefficients[spin].orbitals, own, self._of_potentials[spin])
+
+    def result(self, changes: Floats) -> tuple[Floats, Floats]:
         # ∂ˣc is minus the slopes of the moving atom's functions, and plus those of all functions on its own points.
         slopes = self._of_slopes.swapaxes(1, 2)[..., : changes.shape[3]]
-        on_atoms = np.eye(len(slopes))[:, None, None, basis.function_atoms, None]
+        on_atoms = np.eye(len(slopes))[:, None, None, self._function_atoms, None]
         slopes = (slopes - on_atoms * slopes.sum(axis=0)).reshape(len(self._half), -1)
         half = self._half + 2.0 * self._occupation * slopes @ changes.reshape(len(changes), -1).T
         out = self._whole + half
         out[:, : len(out)] += half[:, : len(out)].T
-        return out  # type: ignore[no-any-return]
+        fock = self._of_potentials.transpose(2, 0, 1, 3)[..., : changes.shape[3]].copy()
+        fock[: len(out)] += (slopes + self._of_partners.reshape(slopes.shape)).reshape(len(out), *changes.shape[1:])
+        return fock, out
+
+    def _add_partners(self, owner: int, spin: int, of_functions: Floats) -> None:
+        """From w v·B(∂φ_ν, φ_μ), (axis, ν, μ). To move the owner is to move all other atoms the other way."""
+        for atom in range(len(self._of_partners)):
+            if atom != owner:
+                own = self._function_atoms == atom
+                moved = of_functions[:, own].swapaxes(1, 2) @ self._occupied[own, spin]
+                self._of_partners[atom, :, spin] -= moved
+                self._of_partners[owner, :, spin] += moved
 
     def _local_values(self, basis: BasisOnGrid, first: int, weights: Floats) -> tuple[Floats, Floats, Floats]:
         """w e, w v and w f."""

@@ -5,7 +5,7 @@ orbitals costs functions × occupied products for each point, where a density ma
 *density* here has five components: ρ, ∇ρ and τ. A meta-GGA's kernel is the usual one, without a current density.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from .._grid.collocation import collocate, workspace
 from .._grid.neighbours import BasisOnGrid, basis_on_grid, nearby
 from .._support.arrays import Floats, Ints, scratch
 from .._support.jit import compiled
+from .._support.products import multiply
 from .._support.threads import ThreadPool
 from .functional import Evaluator, SemilocalFunctional
 from .second_derivatives import second_derivatives
@@ -32,6 +33,7 @@ class Limits(NamedTuple):
     function_value: float
     rho: float
     memory: float
+    precision: Any = np.float64  # Of the orbitals on the grid.
 
 
 class SemilocalKernel:
@@ -60,15 +62,15 @@ class SemilocalKernel:
 
         The ψ are the occupied orbitals, or else those of `onto`, (function, spin, any number).
         """
-        changes = np.ascontiguousarray(changes)
-        is_occupied, onto = onto is None, self._occupied if onto is None else np.ascontiguousarray(onto)
+        is_occupied, given = onto is None, (self._occupied, changes, self._occupied if onto is None else onto)
+        occupied, changes, onto = (np.ascontiguousarray(own, dtype=self._limits.precision) for own in given)
         tasks = list(range(task_count(self._basis.boxes)))
 
         def work(thread: int) -> Floats:
             out, evaluate = np.zeros((*changes.shape[:3], onto.shape[2])), self._functional.evaluator(_POINTS_PER_TASK)
             for task in tasks[thread :: self._pool.size]:
                 second = self._second_derivatives(task, evaluate)
-                _apply(self._basis, task * BLOCKS_PER_TASK, second, self._occupied, changes, onto, is_occupied, out)
+                _apply(self._basis, task * BLOCKS_PER_TASK, second, occupied, changes, onto, is_occupied, out)
             return out
 
         total, *others = self._pool.map(work, range(self._pool.size))
@@ -104,7 +106,7 @@ def fill_orbital_density(basis: BasisOnGrid, first: int, occupied: Floats, out: 
     size, spins, orbitals = occupied.shape
     blocks = out.shape[2] // BLOCK
     work = workspace(basis.functions, int(basis.counts[first : first + blocks].max()), 1)
-    psi, local = _orbital_buffer(spins * orbitals), np.empty((spins, 5, BLOCK))
+    psi, local = _orbital_buffer(spins * orbitals, out), np.empty((spins, 5, BLOCK))
     for block in range(blocks):
         count = collocate(basis.functions, basis.points, first + block, nearby(basis, first + block), work)
         if count:
@@ -133,46 +135,59 @@ def _apply(
     size, trials, spins, orbitals = changes.shape
     width, width_out, blocks = spins * orbitals, spins * onto.shape[2], second.shape[4] // BLOCK
     group, most = min(trials, max(1, _COLUMNS // width_out)), int(basis.counts[first : first + blocks].max())
-    work, product = workspace(basis.functions, most, 1), scratch(most * group * width_out)
-    psi, chi, weighted = _orbital_buffer(width), _orbital_buffer(group * width), _orbital_buffer(group * width_out)
-    targets = psi if is_occupied else _orbital_buffer(width_out)
-    change, potential = np.empty((spins, 5, BLOCK)), np.empty((spins, 5, BLOCK))
+    work, product = workspace(basis.functions, most, 1), np.empty(most * group * width_out, changes.dtype)
+    values, psi = _orbital_buffer(most, changes), _orbital_buffer(width, changes)
+    chi, weighted = _orbital_buffer(group * width, changes), _orbital_buffer(group * width_out, changes)
+    targets = psi if is_occupied else _orbital_buffer(width_out, changes)
+    change, potential = np.empty((spins, 5, BLOCK), changes.dtype), np.empty((spins, 5, BLOCK))
+    rounded, least = np.empty_like(change), np.sqrt(np.finfo(changes.dtype).tiny)
     all_changes, all_out = changes.reshape(size, -1), out.reshape(size, -1)
     for block in range(blocks):
         count = collocate(basis.functions, basis.points, first + block, nearby(basis, first + block), work)
         if count == 0:
             continue
         functions = work.functions[:count]
-        _orbital_values(work.values, functions, occupied.reshape(size, -1), 0, psi.shape[1], psi)
+        for component in range(4):
+            _round(work.values[component, :count], np.sqrt(least), values[component])
+        _orbital_values(values, functions, occupied.reshape(size, -1), 0, psi.shape[1], psi)
         if not is_occupied:
-            _orbital_values(work.values, functions, onto.reshape(size, -1), 0, width_out, targets)
+            _orbital_values(values, functions, onto.reshape(size, -1), 0, width_out, targets)
         for start in range(0, trials, group):
             stop = min(start + group, trials)
-            _orbital_values(work.values, functions, all_changes, start * width, stop * width, chi)
+            _orbital_values(values, functions, all_changes, start * width, stop * width, chi)
             for trial in range(stop - start):
                 _transition_density(psi, chi, trial * width, orbitals, change)
                 _potential_change(second, block * BLOCK, change, potential)
-                _weigh(targets, potential, trial * width_out, weighted)
-            _integrate(work.values, functions, weighted, start * width_out, stop * width_out, product, all_out)
+                _round(potential.reshape(-1, BLOCK), least, rounded.reshape(-1, BLOCK))
+                _weigh(targets, rounded, trial * width_out, weighted)
+            _integrate(values, functions, weighted, start * width_out, stop * width_out, product, all_out)
 
 
 @compiled
-def _orbital_buffer(orbitals: int) -> Floats:
-    """Room for the values and gradients of some orbitals on a block, (4, orbital, point)."""
-    return scratch(4 * orbitals * BLOCK).reshape(4, orbitals, BLOCK)
+def _orbital_buffer(orbitals: int, like: Floats) -> Floats:
+    """Room for the values and gradients of some orbitals on a block, (4, orbital, point), in an array's precision."""
+    return scratch(4 * orbitals * BLOCK * like.itemsize // 8).view(like.dtype).reshape(4, orbitals, BLOCK)
+
+
+@compiled
+def _round(rows: Floats, least: float, out: Floats) -> None:
+    """Copy (row, point), with zeros for what is so small that its products would be denormal, and slow."""
+    for row in range(len(rows)):
+        for p in range(BLOCK):
+            out[row, p] = rows[row, p] if abs(rows[row, p]) > least else 0.0
 
 
 @compiled
 def _orbital_values(values: Floats, functions: Ints, coefficients: Floats, start: int, stop: int, out: Floats) -> None:
     """out[c, i] = Σ coefficients[function, start + i] · values[c, function], up to column `stop`."""
     columns = stop - start
-    local = np.empty((len(functions), columns))
+    local = np.empty((len(functions), columns), coefficients.dtype)
     for f in range(len(functions)):
         row = coefficients[functions[f], start:]
         for column in range(columns):
             local[f, column] = row[column]
     for component in range(4):
-        np.dot(local.T, values[component, : len(functions)], out[component, :columns])
+        multiply(local.T, values[component, : len(functions)], out[component, :columns])
 
 
 @compiled
@@ -191,7 +206,8 @@ def _transition_density(psi: Floats, chi: Floats, offset: int, orbitals: int, ou
                 slope, da, db = out[spin, axis], psi[axis, i], chi[axis, offset + i]
                 for p in range(BLOCK):
                     slope[p] += da[p] * b[p] + a[p] * db[p]
-                    tau[p] += 0.5 * da[p] * db[p]
+                    tau[p] += da[p] * db[p]
+        tau *= 0.5
 
 
 @compiled
@@ -213,14 +229,14 @@ def _weigh(psi: Floats, potential: Floats, offset: int, out: Floats) -> None:
     orbitals = psi.shape[1] // len(potential)
     for i in range(psi.shape[1]):
         v, value, total = potential[i // orbitals], psi[0, i], out[0, offset + i]
-        by_rho, by_tau = v[0], v[4]
+        by_rho, by_tau, half = v[0], v[4], np.float32(0.5)
         for p in range(BLOCK):
             total[p] = by_rho[p] * value[p]
         for axis in range(1, 4):
             by_slope, slope, row = v[axis], psi[axis, i], out[axis, offset + i]
             for p in range(BLOCK):
                 total[p] += by_slope[p] * slope[p]
-                row[p] = by_slope[p] * value[p] + 0.5 * by_tau[p] * slope[p]
+                row[p] = by_slope[p] * value[p] + half * by_tau[p] * slope[p]
 
 
 @compiled

@@ -103,18 +103,18 @@ class ScfHook:
         refusals.check_x2c_basis(wavefunction)
         self._require_known_functions()
         left = self.budget.before_scf(self.switch.psi4s.least_bytes, states.bytes_ahead(wavefunction))
-        core.print_out("".join(f"  psi4_lpbevvv: {note}\n" for part in self.parts for note in part.notes()))
         if self._host and not self.job.layout:
             self._host.with_grid()
-        core.set_memory_bytes(left, True)
-        try:
-            with self.job.stopwatch.stage("Coulomb and exchange set-up, and the guess"):
-                self.switch.choose(int(left * core.get_global_option("SCF_MEM_SAFETY_FACTOR")))
+        with self.job.stopwatch.stage("Coulomb and exchange set-up, and the guess"):
+            self.switch.choose(int(left * core.get_global_option("SCF_MEM_SAFETY_FACTOR")))
+            core.print_out("".join(f"  psi4_lpbevvv: {note}\n" for part in self.parts for note in part.notes()))
+            core.set_memory_bytes(left, True)
+            try:
                 shown = self._showing(self._host and self._host.as_it_is)
                 with shown, guess.own_electrons(wavefunction), self.switch.within_scf():
                     self._original("initialize")
-        finally:
-            core.set_memory_bytes(memory, True)
+            finally:
+                core.set_memory_bytes(memory, True)
 
     def _iterations(self, e_conv: float | None = None, d_conv: float | None = None) -> None:
         """Only here are steps cheap. Any other call gets exact builds."""

@@ -11,7 +11,7 @@ from ..._support.arrays import Floats
 from ..system.matrices import for_both_spins, for_each_spin, in_symmetry_blocks
 from . import diis
 
-_MARGIN = 2.0  # For the rounding of an energy's change.
+_ROUNDING = 1e-13  # As a share of an energy.
 
 
 def allows_cheap_steps(threshold: float) -> bool:
@@ -59,7 +59,7 @@ class Psi4Iterations:
     def error(self) -> float:
         return float(self._psi4.compute_orbital_gradient(False, 1))
 
-    def may_end(self, error: float) -> bool:
+    def may_end(self, error: float, margin: float) -> bool:
         wavefunction = self._psi4
         if wavefunction.iteration_ >= core.get_option("SCF", "MAXITER"):
             return True
@@ -73,7 +73,8 @@ class Psi4Iterations:
         ):
             return True  # compute_E() lacks their energies.
         earlier = wavefunction.iteration_energies[self._first_energy :] or [0.0]
-        return bool(abs(wavefunction.compute_E() - earlier[-1]) < _MARGIN * self._energy_threshold)
+        energy = wavefunction.compute_E()
+        return bool(abs(energy - earlier[-1]) < margin * self._energy_threshold + _ROUNDING * abs(energy))
 
     def size(self, fock: Floats) -> float:
         wavefunction, sizes = self._psi4, []

@@ -26,6 +26,7 @@ from .job import Assembly
 from .origin import Origin
 from .psi4_source import Psi4Source
 
+_FOR_MORE_THREADS = 1.5  # The least memory of a source is that of one thread.
 _SAFE_VALUES: options.SafeValues = {
     "SCF_TYPE": lambda kind: kind in ("DF", "MEM_DF"),
     "SCF_SUBTYPE": lambda kind: kind in ("AUTO", "INCORE"),
@@ -42,7 +43,7 @@ class Switch:
 
     def __init__(self, wavefunction: Any, assembly: Assembly, origin: Origin) -> None:
         self._wavefunction: Any = weakref.ref(wavefunction)
-        self._job, self.psi4s = assembly.job, Psi4Source(wavefunction, assembly, origin)
+        self._job, self._budget, self.psi4s = assembly.job, assembly.budget, Psi4Source(wavefunction, assembly, origin)
         self.source: Source = self.psi4s
         self._memory, self._is_within_scf = 0, False
         seams.override(wavefunction, {"jk": self._jk, "set_jk": self._set_jk, "initialize_jk": self._initialize_jk})
@@ -64,9 +65,13 @@ class Switch:
         self.source, self._memory = self.psi4s, memory
         if not (reason := self._obstacle()):
             for make in SOURCES:
-                source = make(self._wanted())
-                source.keep_within(memory)
-                if source.bytes_needed <= memory:
+                source = self._within_memory(make)
+                if source.bytes_needed > self._memory:
+                    self._take_from_parts(_FOR_MORE_THREADS * source.bytes_needed)
+                    if source.bytes_needed > self._memory:
+                        self._take_from_parts(source.bytes_needed + MIB)
+                    source = self._within_memory(make)
+                if source.bytes_needed <= self._memory:
                     self._take(source)
                     return
             reason = f"ours need {source.bytes_needed // MIB + 1} MiB of the {memory // MIB} MiB for integrals"
@@ -95,6 +100,16 @@ class Switch:
         if self.held is None:  # With SAVE_JK, a script means to go on.
             self.source.release()
 
+    def _within_memory(self, make: Callable[[Integrals], Source]) -> Source:
+        source = make(self._wanted())
+        source.keep_within(self._memory)
+        return source
+
+    def _take_from_parts(self, needed: float) -> None:
+        """Raise the integrals' memory to some bytes, if the parts can spare them."""
+        share = core.get_global_option("SCF_MEM_SAFETY_FACTOR")
+        self._memory = max(self._memory, int(share * self._budget.make_room(needed / share)))
+
     def _obstacle(self) -> str | None:
         if not self._job.settings.own_jk:
             return "LPBEVVV_JK says so"
@@ -120,6 +135,7 @@ class Switch:
             takes_cheap_steps=allows_cheap_steps(core.get_option("SCF", "D_CONVERGENCE")),
             threads=core.get_num_threads,
             stopwatch=self._job.stopwatch,
+            scratch_folder=core.IOManager.shared_object().get_default_path(),
         )
 
     def _take(self, source: Source) -> None:

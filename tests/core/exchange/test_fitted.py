@@ -5,10 +5,11 @@ import pytest
 from scipy.special import hyp1f1
 
 from psi4_lpbevvv._exchange import stored
-from psi4_lpbevvv._exchange.direct import DirectIntegrals, Room
+from psi4_lpbevvv._exchange.direct import DirectIntegrals
 from psi4_lpbevvv._exchange.fitted import Exchange, TensorLayout
 from psi4_lpbevvv._exchange.gradient import bytes_needed as two_electron_bytes
 from psi4_lpbevvv._exchange.gradient import gradient
+from psi4_lpbevvv._exchange.room import Room
 from psi4_lpbevvv._gaussians.shells import Basis, Shell
 from psi4_lpbevvv._support.threads import ThreadPool
 
@@ -26,7 +27,7 @@ each_exchange = pytest.mark.parametrize("exchange", EXCHANGES.values(), ids=EXCH
 each_condition = pytest.mark.parametrize("condition", [1e-12, 1e-4], ids=["whole metric", "dropped eigenvalues"])
 
 
-each_way = pytest.mark.parametrize("way", ["stored", "kept", "partly kept", "leanest"])
+each_way = pytest.mark.parametrize("way", ["stored", "on disk", "kept", "partly kept", "leanest"])
 
 
 def ours(exchange, condition=1e-12, way="stored"):
@@ -34,9 +35,11 @@ def ours(exchange, condition=1e-12, way="stored"):
         return Basis(CENTRES, [[Shell(0, (float(a),), (float(a),)) for a in exponents]] * len(CENTRES))
 
     layout = TensorLayout(basis(ORBITAL), basis(FITTING), exchange, 1e-16, 7)
-    if way == "stored" and exchange.exists:
-        return stored.StoredIntegrals(layout, condition, ThreadPool(2))
+    if way in ("stored", "on disk") and exchange.exists:
+        return stored.StoredIntegrals(layout, condition, ThreadPool(2), on_disk=int(way == "on disk"))
     room = Room.within(layout, 0 if way == "leanest" else 2**30, 2)
+    if way == "leanest":
+        room = room._replace(halves=layout.tensors)
     if way == "partly kept":
         room = room._replace(columns=16, halves=6, kept_blocks=2)
     return DirectIntegrals(layout, room, condition, ThreadPool(2))
@@ -101,8 +104,9 @@ def test_response_has_each_spin_of_each_trial():
 @each_exchange
 @each_condition
 @pytest.mark.parametrize("counts", [(3,), (3, 2), (1, 0)], ids=["closed shell", "open shell", "one electron"])
-@pytest.mark.parametrize(("way", "memory"), [("stored", np.inf), ("partly kept", np.inf), ("leanest", 0)])
-def test_gradient_is_the_slope_of_numpys_energy(exchange, condition, counts, way, memory):
+@pytest.mark.parametrize("way", ["stored", "on disk", "partly kept", "leanest"])
+def test_gradient_is_the_slope_of_numpys_energy(exchange, condition, counts, way):
+    memory = 0 if way == "leanest" else np.inf
     random, occupation = np.random.default_rng(3), 2.0 / len(counts)
     orbitals, direction = [0.2 * random.normal(size=(SIZE, count)) for count in counts], random.normal(size=(6, 3))
     densities = np.array([own @ own.T for own in orbitals])
@@ -125,15 +129,12 @@ def test_cheaper_forms_of_exchange(name, condition, way):
     exact, robust = (
         expected_matrices(four_centre(exchange, condition, is_robust=kind), density)[1][0] for kind in (0, 1)
     )
-    np.testing.assert_allclose(direct.exchange_on_occupied(orbitals, False)[0], exact @ orbitals, rtol=0, atol=1e-10)
+    np.testing.assert_allclose(direct.exchange_on_occupied(orbitals, False), exact @ orbitals, rtol=0, atol=1e-10)
     tolerance = 5e-6 * np.abs(robust).max()
-    np.testing.assert_allclose(
-        direct.exchange_on_occupied(orbitals, True)[0], robust @ orbitals, rtol=0, atol=tolerance
-    )
-    np.testing.assert_allclose(direct.exchange(orbitals, is_rough=True)[0], robust, rtol=0, atol=tolerance)
-    for _, charges in (direct.exchange(orbitals, is_rough=True), direct.exchange_on_occupied(orbitals, True)):
-        coulomb = expected_matrices(four_centre(exchange, condition), 2.0 * density)[0]
-        np.testing.assert_allclose(direct.coulomb_of_spins([charges]), coulomb, rtol=0, atol=1e-10)
+    np.testing.assert_allclose(direct.exchange_on_occupied(orbitals, True), robust @ orbitals, rtol=0, atol=tolerance)
+    coulomb, rough = direct.with_coulomb(density, lambda: direct.exchange(orbitals, is_rough=True))
+    np.testing.assert_allclose(rough, robust, rtol=0, atol=tolerance)
+    np.testing.assert_allclose(coulomb, expected_matrices(four_centre(exchange, condition), density)[0], atol=1e-10)
 
 
 def test_least_memory_grows_as_the_square_of_the_size():

@@ -7,11 +7,12 @@ from hypothesis import strategies as st
 from scipy.special import erf, hyp1f1
 
 from psi4_lpbevvv._exchange import boys
-from psi4_lpbevvv._exchange.direct import DirectIntegrals, Room
+from psi4_lpbevvv._exchange.direct import DirectIntegrals
 from psi4_lpbevvv._exchange.fitted import Exchange, TensorLayout
 from psi4_lpbevvv._exchange.gradient import gradient
 from psi4_lpbevvv._exchange.lanes import LANES
 from psi4_lpbevvv._exchange.pairs import overlapping_pairs
+from psi4_lpbevvv._exchange.room import Room
 from psi4_lpbevvv._exchange.three_centre import FittingSide, add_integrals
 from psi4_lpbevvv._gaussians.hermite import DEGREES
 from psi4_lpbevvv._gaussians.shells import Basis, Shell

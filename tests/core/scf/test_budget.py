@@ -45,3 +45,10 @@ def test_states_take_from_the_integrals_and_too_many_are_refused():
     assert budget.of_response.solver == pytest.approx(400)
     with pytest.raises(MemoryError, match="TDSCF_STATES"):
         budget.after_scf(900)
+
+
+@pytest.mark.parametrize(("wanted", "left"), [(600, 600), (750, 250)], ids=["possible", "impossible"])
+def test_parts_make_room_for_the_integrals_but_do_not_give_way_for_them(wanted, left):
+    parts = [Elastic(100, 700, can_give_way=True), Elastic(200, 700)]
+    assert Budget(parts, lambda: 1000).make_room(wanted) == left
+    assert not parts[0].has_given_way

@@ -89,7 +89,7 @@ class Scf:
     def error(self):
         return self.present_error
 
-    def may_end(self, error):
+    def may_end(self, error, margin):
         return error < self.threshold
 
     def size(self, fock):

@@ -19,7 +19,7 @@ from psi4_lpbevvv._scf.fitted_source import FittedSource
 from psi4_lpbevvv._scf.part import Electrons, in_all_directions, of_total_density
 from psi4_lpbevvv._scf.shares import AnalyticShare, DisplacedShare, Path
 from psi4_lpbevvv._scf.source import Integrals
-from psi4_lpbevvv._semilocal.curvature import curvature
+from psi4_lpbevvv._semilocal.curvature import derivatives
 from psi4_lpbevvv._semilocal.functional import META_GGA, SemilocalFunctional
 from psi4_lpbevvv._semilocal.integral import SemilocalIntegral
 from psi4_lpbevvv._solvent.cavity import Cavity
@@ -106,7 +106,7 @@ def test_solvent(spins, seed):
 def test_any_contribution_can_be_displaced_along_another_path_than_the_final_one():
     centres, path = random_path(0, 1)
     share = DisplacedShare(centres, in_solvent, response_of_solvent(reaction_field(centres), path))
-    share.correction(path._replace(changes=random_path(1, 1)[1].changes), np.sum, float)
+    share.correction(path._replace(changes=random_path(1, 1)[1].changes), float)
     require_slope(share.curvature(path, float), in_solvent, centres, path, 3e-4)
 
 
@@ -142,5 +142,8 @@ def test_semilocal_part_on_a_grid_so_coarse_that_its_motion_matters(spins, seed)
     points, weights = np.hstack([r * directions for r in radii]), np.outer(weights, angular).ravel()
     atoms = [AtomicGrid(points, weights, size) for size in (1.0, 1.3, 0.8)]
     layout = Layout(Frame(centres, np.ones(3), None), atoms, math.inf, 1e-14)
-    found = curvature(functional, Basis(centres, ATOMS), layout, path.occupied, path.changes, POOL, float)
+    slopes, found = derivatives(functional, Basis(centres, ATOMS), layout, path.occupied, path.changes, POOL, float)
     require_slope(found, displaced, centres, path, 2e-6)
+    mixture = np.random.default_rng(1).normal(size=len(slopes)) / 3.0
+    ahead, behind = (displaced(*path.displaced(centres, length * mixture))[0] for length in (1e-4, -1e-4))
+    assert_allclose(np.tensordot(mixture, slopes, 1), (ahead - behind) / 2e-4 @ path.occupied, atol=2e-6)

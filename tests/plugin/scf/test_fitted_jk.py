@@ -21,6 +21,7 @@ from psi4_lpbevvv._exchange.three_centre import FittingSide, add_integrals
 from psi4_lpbevvv._psi4.scf.hook import ScfHook
 from psi4_lpbevvv._psi4.scf.switch import Switch
 from psi4_lpbevvv._psi4.system import bases
+from psi4_lpbevvv._scf import fitted_source
 from psi4_lpbevvv._scf.fitted_source import WEAKEST_PAIR
 from psi4_lpbevvv._support.memory import MIB
 
@@ -190,11 +191,14 @@ def test_a_script_gets_a_working_jk_after_the_scf_and_during_it():
 
 
 @pytest.mark.long
-def test_little_memory_takes_batches_and_less_takes_psi4s_jk(monkeypatch):
+def test_little_memory_takes_the_disk_or_batches_and_less_takes_psi4s_jk(monkeypatch):
     expected = wavefunction("lpbevvv", CYCLOPENTADIENE_SHIFT, **FITTED)
     choose = Switch.choose
     # Psi4's long-range exchange has a noise.
-    for memory, words, tolerance in ((24 * MIB, "BATCHES OF ORBITALS", 1e-8), (MIB, "because ours need", 1e-6)):
+    monkeypatch.setattr(Switch, "_take_from_parts", lambda *_: None)
+    ways = (24 * MIB, "ON DISK", 1e-8), (34 * MIB, "BATCHES OF ORBITALS", 1e-8), (MIB, "because ours need", 1e-6)
+    for memory, words, tolerance in ways:
+        monkeypatch.setattr(fitted_source, "LARGEST_ON_DISK", 2**30 * (words == "ON DISK"))
         monkeypatch.setattr(Switch, "choose", lambda switch, _, memory=memory: choose(switch, memory))
         assert wavefunction("lpbevvv", CYCLOPENTADIENE_SHIFT, **FITTED).energy() == pytest.approx(
             expected.energy(), abs=tolerance

@@ -87,5 +87,5 @@ def test_a_small_gap_goes_back_to_stored_tensors(monkeypatch):
     monkeypatch.setattr(fitted_source, "SMALL_TENSORS", 0)
     monkeypatch.setattr("psi4_lpbevvv._scf.steps._SAFE_GAP", 10.0)
     found = state("lpbevvv", WATER, {}, "energy")
-    assert re.search(r"Time, Exchange, whole.*Time, Coulomb and exchange  ", output(), re.DOTALL)
+    assert re.search(r"Time, Coulomb and exchange, whole.*Time, Coulomb and exchange  ", output(), re.DOTALL)
     assert (found.iteration_, found.energy()) == (expected.iteration_, pytest.approx(expected.energy(), abs=1e-9))
