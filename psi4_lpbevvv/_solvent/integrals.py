@@ -40,8 +40,8 @@ class SurfaceIntegrals:
         side = FittingSide.of(Basis(cavity.points, unit_charges))
         self._side = side._replace(lanes=side.lanes._replace(atoms=cavity.owners[side.lanes.atoms]))
         self._first, self._second, self._multiplicities = pairs.functions()
-        self._runs, self._kept_rows = pairs.runs(_ROWS_PER_TASK), memory / (8 * cavity.size)
-        self._kept: dict[Run, Floats] = {}
+        self._runs, self._filled = pairs.runs(_ROWS_PER_TASK), set[Run]()
+        self._kept = np.empty((int(min(pairs.rows, memory / (8 * cavity.size))), cavity.size))
 
     def potentials(self, matrices: Floats) -> Floats:
         """Σ_μν D_μν (μν|k), for matrices that need not be symmetric."""
@@ -100,11 +100,12 @@ class SurfaceIntegrals:
 
     def _integrals(self, run: Run) -> Floats:
         """(row, point)"""
-        if run in self._kept:
-            return self._kept[run]
         rows = self._rows(run)
-        out = np.zeros((1, rows.stop - rows.start, self._cavity.size))
-        add_integrals(self._pairs, *run, self._side, COULOMB, out)
-        if rows.stop <= self._kept_rows:
-            self._kept[run] = out[0]
-        return out[0]  # type: ignore[no-any-return]
+        is_kept = rows.stop <= len(self._kept)
+        out = self._kept[rows] if is_kept else np.empty((rows.stop - rows.start, self._cavity.size))
+        if run not in self._filled:
+            out.fill(0.0)
+            add_integrals(self._pairs, *run, self._side, COULOMB, out[None])
+        if is_kept:
+            self._filled.add(run)
+        return out
