@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 from _common import THREADS, print_table, timed
@@ -83,13 +84,10 @@ def paclitaxel_rows() -> Iterator[tuple[str, ...]]:
     )
     orbitals = np.random.default_rng(0).normal(size=(integrals.layout.basis.size, integrals.layout.orbitals))
     yield "set-up", "1", f"{seconds:.0f} s"
-    for name, size, build in (
-        ("cheap", halves, lambda own: integrals.exchange(own, is_rough=True)),
-        ("exact", halves // 2, integrals.exchange),
-    ):
-        batches = -(-orbitals.shape[1] // size)
-        seconds, _ = timed(lambda b=build, n=batches: b(orbitals[:, : -(-orbitals.shape[1] // n)].copy()))
-        yield f"{name} exchange", str(batches), f"{seconds:.0f} s"
+    batches = -(-orbitals.shape[1] // halves)
+    own = orbitals[:, : -(-orbitals.shape[1] // batches)].copy()
+    for name, is_rough in (("rough", True), ("exact", False)):
+        yield f"{name} exchange", str(batches), f"{timed(partial(integrals.exchange, own, is_rough))[0]:.0f} s"
     print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GiB")
 
 

@@ -62,7 +62,7 @@ class Batches:
             self._batches.append(_Batch(np.array(groups), places, slice(start, len(functions) // WIDTH)))
         self.functions = np.array(functions)
         """Of each column, or −1."""
-        self.count, self._widest = len(functions) // WIDTH, panel_count(columns)
+        self.count, self.widest = len(functions) // WIDTH, panel_count(columns)
         self._kept: dict[tuple[int, int], Floats] = {}
         self._expansions: dict[tuple[int, int], _Expansions] = {}
         self._room, self._passes_over_w = np.empty(0), 0
@@ -83,7 +83,7 @@ class Batches:
                             batch, tensor, aligned(count, *shape), pool
                         )
                     else:
-                        self._room = self._room if self._room.size else aligned(self._widest, *shape)
+                        self._room = self._room if self._room.size else aligned(self.widest, *shape)
                         values = self._computed(batch, tensor, self._room[:count], pool)
                 if self.listener and tensor == 0:
                     self.listener(batch.blocks, values)

@@ -1,12 +1,15 @@
 """Coulomb and exchange without the fitted tensors. The symbols are those of fitted.py.
 
 The metric acts only after the half-transformation, on T_C and R_C, which are far smaller than T and R. Those *halves*
-are made for as many orbitals at a time as the memory holds, as (tensor, block, function, orbital, column).
+are made for as many orbitals at a time as the memory holds, as (tensor, block, function, orbital, column). An SCF holds
+only T_C, and uses each batch of W_C as it comes:
+
+    K = α (T_C F)(T_C F)ᵀ + β sym[(T_C M⁻¹) W_Cᵀ]
 
 An SCF needs only K C for its energy and its error. Then the metric acts between occupied orbitals alone, as in the
 occ-RI-K of Manzer, Horn, Mardirossian and Head-Gordon, J. Chem. Phys. 143, 024113 (2015):
 
-    (K C)_μi = ½ Σ_j [T_μj M⁻¹ R_ji + R_μj M⁻¹ T_ji]
+    (K C)_μi = Σ_j [α T_μj M⁻¹ T_ji + ½β T_μj M⁻¹ W_ji + ½β W_μj M⁻¹ T_ji]
 
 A *robust* fit needs no W. It takes the fitted densities on both sides, with M_lr for M under erf(ωr)/r:
 
@@ -16,7 +19,7 @@ That is not Psi4's number, but follows its changes closely. Without range separa
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -73,46 +76,60 @@ class DirectIntegrals(FittedIntegrals):
     @serial_blas()
     def exchange(self, orbitals: Floats, is_rough: bool = False) -> Floats:
         """K for the density C Cᵀ. A rough K has the robust fit, in single precision."""
-        tensors, precision = (1, np.float32) if is_rough else (self.layout.tensors, np.float64)
-        product = np.zeros(2 * [len(orbitals)])
+        (alpha, beta, _), out = self.layout.exchange, np.zeros(2 * [len(orbitals)])
         if not self.has_exchange:
-            return product
-        self._factors.clear()  # Their memory is needed.
-        factor = self.right_factor(is_rough, precision)
-
-        def contract(halves: Floats, blocks: Sequence[int]) -> Floats:
-            products = SumOfProducts(1, halves.shape[2:], precision)  # type: ignore[arg-type]
-            for block in blocks:
-                products.take_right(halves[0, block])
-                products.add(halves[-1, block], lower_triangle=tensors == 1)
-            return products.matrices()[0]  # type: ignore[no-any-return]
-
-        for _, halves in self.halves(orbitals, tensors):
-            fitted = self._multiplied(halves, [factor])
-            fitted = fitted.reshape(*fitted.shape[:3], -1)
-            product += sum(self.pool.map(partial(contract, fitted), self._shares(fitted.shape[1])))
-        return self._share(tensors) * (mirrored(product) if tensors == 1 else product + product.T)
+            return out
+        if is_rough:
+            self._factors.clear()  # Their memory is needed.
+        factors = [self.right_factor(True, np.float32)] if is_rough else self._both_factors(is_robust=False)
+        of_squares = 1.0 if is_rough and beta else alpha  # The robust L has both α and β in it.
+        for part, halves in self.halves(orbitals, 1):
+            fitted = self._multiplied(halves, factors[:1])
+            if of_squares:
+                squares = [(fitted[0], fitted[0])]
+                out += of_squares * mirrored(
+                    self._sum_of_products(squares, np.float32 if is_rough else np.float64, True)
+                )
+            if beta and not is_rough:
+                (fits,) = self._multiplied(halves, factors[1:])
+                of_w = ((fits[blocks], own) for blocks, own in self._transformed(1, orbitals[:, part]))
+                product = self._sum_of_products(of_w, np.float64, False)
+                out += 0.5 * beta * (product + product.T)
+        return out
 
     @serial_blas()
     def exchange_on_occupied(self, orbitals: Floats, is_robust: bool) -> Floats:
         """K C for the density C Cᵀ."""
-        tensors, out = 1 if is_robust else self.layout.tensors, np.zeros(orbitals.shape)
-        factors, count = self._both_factors(is_robust), orbitals.shape[1]
+        (alpha, beta, _), out = self.layout.exchange, np.zeros(orbitals.shape)
+        factors, (size, count) = self._both_factors(is_robust), orbitals.shape
 
-        def contract(halves: Floats, fits: Floats, blocks: Sequence[int]) -> Floats:
-            total = np.zeros(orbitals.shape)
-            for block in blocks:
-                for half, partner in zip(halves[:, block], fits[::-1, block], strict=True):
-                    total += half.reshape(len(total), -1) @ partner.reshape(count, -1).T
-            return total
+        def between_orbitals(halves: Floats, target: Floats) -> None:
+            """From z_μj to z_ij."""
+            flat, flat_target = halves.reshape(len(halves), size, -1), target.reshape(len(halves), count, -1)
+            self.pool.map(lambda block: np.matmul(orbitals.T, flat[block], out=flat_target[block]), range(len(flat)))
 
-        for _, halves in self.halves(orbitals, tensors):
-            between = np.empty((tensors, self.batches.count, count, halves[0, 0, 0].size))  # T_ij and R_ij
-            self.pool.map(partial(_transform, orbitals, halves, between), np.ndindex(between.shape[:2]))
-            between = between.reshape(*between.shape[:3], -1, WIDTH)
-            fits = self._multiplied(between, factors)
-            out += sum(self.pool.map(partial(contract, halves, fits), self._shares(self.batches.count)))
-        return self._share(tensors) * out
+        def contracted(halves: Floats, fits: Floats) -> Floats:
+            """Σ_jP z_μjP y_ijP"""
+
+            def of_share(blocks: range) -> Floats:
+                return sum(halves[n].reshape(size, -1) @ fits[n].reshape(count, -1).T for n in blocks)  # type: ignore[return-value]
+
+            return sum(self.pool.map(of_share, self._shares(len(halves))))  # type: ignore[return-value]
+
+        for part, (halves,) in self.halves(orbitals, 1):
+            fits = np.empty((1, len(halves), count, *halves.shape[2:]))
+            between_orbitals(halves, fits[0])
+            fits = self._multiplied(fits, factors)
+            if is_robust or not beta:
+                out += (1.0 if beta else alpha) * contracted(halves, fits[0])
+                continue
+            of_w = np.empty(fits.shape)
+            for blocks, own in self._transformed(1, orbitals[:, part]):
+                between_orbitals(own, of_w[0, blocks])
+                out += 0.5 * beta * contracted(own, fits[0, blocks])
+            out += 0.5 * beta * contracted(halves, self._multiplied(of_w, factors)[0])
+            out += alpha * contracted(halves, fits[0])
+        return out
 
     @serial_blas()
     def _of_two_sets(self, left: Floats, rights: Floats) -> Floats:
@@ -147,7 +164,7 @@ class DirectIntegrals(FittedIntegrals):
                     found = self.pool.map(partial(product, tiles, values, partners[blocks]), np.ndindex(trials, shares))
                     for task, matrix in enumerate(found):
                         out[task // shares] += matrix
-        return self._share(self.layout.tensors) * out
+        return (0.5 if beta else alpha) * out
 
     @serial_blas()
     def projections(self, density: Floats, pairs: Sequence[OrbitalPairs]) -> Floats:
@@ -179,28 +196,50 @@ class DirectIntegrals(FittedIntegrals):
         (size, count), (alpha, beta, _) = orbitals.shape, self.layout.exchange
         if not self._room.size:
             self._room = aligned(self._most_halves * self.batches.count * size * WIDTH)
-        turns, edges = math.ceil(count / (self._most_halves // tensors)), [*range(0, size, _FUNCTIONS_PER_TASK), size]
+        turns = math.ceil(count / (self._most_halves // tensors))
 
-        def transform(tiles: Tiles, values: Floats, out: Floats, task: tuple[int, ...]) -> None:
-            """`out` has the batch's blocks of T_C alone, or those of R_C last."""
-            block, first, last = task[0], edges[task[1]], edges[task[1] + 1]
-            half_transform(values[block, None], self._neighbours, tiles, first, last, out[-1, block, None, None])
-            if len(out) == 2:
-                out[1, block, first:last] *= beta
-                out[1, block, first:last] += alpha * out[0, block, first:last]
+        def combine(of_t: Floats, of_w: Floats, block: int) -> None:
+            of_w[block] *= beta
+            of_w[block] += alpha * of_t[block]
 
         for turn in range(turns):
             part = slice(count * turn // turns, count * (turn + 1) // turns)
-            tiles, shape = (
-                Tiles.of(orbitals[None, :, part]),
-                (tensors, self.batches.count, size, part.stop - part.start, WIDTH),
-            )
+            shape = tensors, self.batches.count, size, part.stop - part.start, WIDTH
             out = self._room[: math.prod(shape)].reshape(shape)
             for tensor in range(tensors):
-                for blocks, values in self.batches.of(tensor, self.pool):
-                    tasks = np.ndindex(len(values), len(edges) - 1)
-                    self.pool.map(partial(transform, tiles, values, out[: tensor + 1, blocks]), tasks)
+                for blocks, own in self._transformed(tensor, orbitals[:, part], out[tensor]):
+                    self.pool.map(partial(combine, out[0, blocks], own), range(len(own) if tensor else 0))
             yield part, out
+
+    def _transformed(self, tensor: int, orbitals: Floats, out: Floats | None = None) -> Iterator[tuple[slice, Floats]]:
+        """Each batch of T_C or W_C, with the range of its blocks. Without an `out` for all, the next overwrites it."""
+        tiles, edges = Tiles.of(orbitals[None]), [*range(0, len(orbitals), _FUNCTIONS_PER_TASK), len(orbitals)]
+        room = aligned(self.batches.widest if out is None else 0, *orbitals.shape, WIDTH)
+
+        def transform(values: Floats, target: Floats, task: tuple[int, ...]) -> None:
+            block, first, last = task[0], edges[task[1]], edges[task[1] + 1]
+            half_transform(values[block, None], self._neighbours, tiles, first, last, target[block, None, None])
+
+        for blocks, values in self.batches.of(tensor, self.pool):
+            target = room[: len(values)] if out is None else out[blocks]
+            self.pool.map(partial(transform, values, target), np.ndindex(len(values), len(edges) - 1))
+            yield blocks, target
+
+    def _sum_of_products(self, pairs: Iterable[tuple[Floats, Floats]], precision: Any, is_symmetric: bool) -> Floats:
+        """Σ X Yᵀ over the blocks of some pairs of halves. Of a symmetric sum, only the lower triangle is right."""
+        sums: dict[int, SumOfProducts] = {}
+
+        def add(left: Floats, right: Floats, blocks: range) -> None:
+            size = left.shape[1]
+            if blocks.start not in sums:
+                sums[blocks.start] = SumOfProducts(1, (size, left[0, 0].size), precision)
+            for block in blocks:
+                sums[blocks.start].take_right(right[block].reshape(size, -1))
+                sums[blocks.start].add(left[block].reshape(size, -1), lower_triangle=is_symmetric)
+
+        for left, right in pairs:
+            self.pool.map(partial(add, left, right), self._shares(len(left)))
+        return sum(sums[thread].matrices()[0] for thread in sorted(sums))  # type: ignore[return-value]
 
     def free_halves(self) -> None:
         self._factors.clear()
@@ -212,11 +251,6 @@ class DirectIntegrals(FittedIntegrals):
 
     def _by_function(self, values: Floats) -> Floats:
         return values[..., self._is_function][..., np.argsort(self._order)]
-
-    def _share(self, tensors: int) -> float:
-        """The factor of the products in K. The robust L has both α and β in it."""
-        alpha, beta, _ = self.layout.exchange
-        return 1.0 / tensors if beta else alpha
 
     @cached_property
     def _robust_factor(self) -> Floats:
@@ -253,7 +287,7 @@ class DirectIntegrals(FittedIntegrals):
         rows, blocks = halves.reshape(*halves.shape[:2], -1, WIDTH), panel_count(factors[-1].columns)
 
         def multiply(own: Floats, advance: Any, start: int, stop: int) -> None:
-            left = from_panels(own[:, start:stop], len(own) * WIDTH)
+            left = from_panels(own[:, start:stop], factors[0].rows)
             for factor in factors[:-1]:
                 left = factor.after(left)
             panels = factors[-1].in_panels(left)
@@ -266,7 +300,3 @@ class DirectIntegrals(FittedIntegrals):
             for own in rows:
                 self.pool.over_ranges(partial(multiply, own, advance), own.shape[1], ROWS_PER_TASK)
         return halves[:, :blocks]
-
-
-def _transform(orbitals: Floats, halves: Floats, out: Floats, place: tuple[int, ...]) -> None:
-    np.matmul(orbitals.T, halves[place].reshape(len(orbitals), -1), out=out[place])

@@ -44,7 +44,8 @@ class RightFactor:
         rows, columns = (
             np.arange(n) if own is None else own for own, n in zip((rows, columns), matrix.shape, strict=True)
         )
-        self.columns, self._panels = len(columns), empty_panels(len(rows), len(columns), precision)
+        self.rows, self.columns = len(rows), len(columns)
+        self._panels = empty_panels(len(rows), len(columns), precision)
         for first, panel in zip(range(0, len(columns), self._panels.shape[2]), self._panels, strict=True):
             own = columns[first : first + panel.shape[1]]
             panel[:, : len(own)], panel[:, len(own) :] = np.where(own >= 0, matrix[:, own][rows], 0.0), 0.0

@@ -14,7 +14,7 @@ LEAST_HALVES = 8
 _COLUMNS = 144  # Of a batch: sixteen g shells. With fewer, lanes would be idle.
 _METRICS = 2  # Arrays of the size of M, beside F and L: two factors in panels.
 _MATRICES_PER_THREAD, _MATRICES = 2, 12  # For one thread's K, and for the builds and estimates of an SCF.
-_CHEAP, _EXACT = 10, 2  # The builds of a usual SCF.
+_BUILDS, _EXACT = 12, 2  # Of a usual SCF: all, and those that need W.
 _MOST_TURNS = 9  # That are tried, so as to keep more of T.
 
 
@@ -48,7 +48,11 @@ class Room(NamedTuple):
         fixed += of_block * panel_count(_COLUMNS)
         blocks = panel_count(fitting) + layout.fitting.highest_l + (fitting // _COLUMNS if is_split else 0)
         # Beside each half, the threads hold blocks of it, and the halves between the orbitals are fitted.
-        of_half = DOUBLE * WIDTH * (blocks * (size + layout.orbitals) + 2 * threads * size)
+        of_half = (
+            DOUBLE
+            * WIDTH
+            * (blocks * (size + tensors * layout.orbitals) + (panel_count(_COLUMNS) + 2 * threads) * size)
+        )
 
         def with_halves(halves: int) -> "Room":
             kept = int(max(0, min(tensors * blocks, (memory - fixed - halves * of_half) // of_block)))
@@ -57,10 +61,9 @@ class Room(NamedTuple):
 
         def passes(room: Room) -> float:
             """How many tensors an SCF would compute. Coulomb needs two passes over T, so a second turn is free."""
-            cheap, exact = (math.ceil(layout.orbitals / (room.halves // n)) for n in (1, tensors))
-            missing, over_t = 1.0 - min(room.kept_blocks / blocks, 1.0), _CHEAP * max(2, cheap) + _EXACT * max(2, exact)
-            return missing * over_t + (tensors - 1) * _EXACT * exact
+            turns, missing = math.ceil(layout.orbitals / room.halves), 1.0 - min(room.kept_blocks / blocks, 1.0)
+            return _BUILDS * missing * max(2, turns) + _EXACT * (tensors - 1) * turns
 
         most = int(max(tensors, min(tensors * layout.orbitals, max(LEAST_HALVES, (memory - fixed) // of_half))))
-        fewer = (tensors * math.ceil(layout.orbitals / turns) for turns in range(1, _MOST_TURNS))
-        return min(map(with_halves, [most, *(halves for halves in fewer if 0 < halves < most)]), key=passes)
+        fewer = (math.ceil(layout.orbitals / turns) for turns in range(1, _MOST_TURNS))
+        return min(map(with_halves, [most, *(halves for halves in fewer if tensors <= halves < most)]), key=passes)

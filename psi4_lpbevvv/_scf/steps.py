@@ -12,7 +12,7 @@ _SHARE_WITH_AMENDED_DIIS = 0.05  # At 0.15, one SCF in five took a step more tha
 # With few more orbital rotations than entries, DIIS fits the errors of the estimates too, and stalls.
 _ROTATIONS_FOR_EACH_DIIS_ENTRY = 5
 _SHARE_OF_THRESHOLD = 0.15  # An error this far below the threshold will not keep the SCF from stopping.
-_NEAR_END = 2.0  # Within this factor of its threshold, the errors of estimates could decide on the energy's change.
+_NEAR_END = 10.0  # Within this factor of its threshold, the errors of estimates could decide on the energy's change.
 _SAFE_GAP = 0.02  # Across a smaller one, the error of an estimate could decide the occupation, and so the state.
 
 Builds = dict[Contribution, Any]
