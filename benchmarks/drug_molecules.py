@@ -2,7 +2,7 @@
 
     .venv/bin/python benchmarks/drug_molecules.py [JOB ...]
 
-The jobs are gradient (5 minutes), lean (4), default (2), imatinib (30), paclitaxel (6) and serial (2); all by default.
+The jobs are gradient (5 minutes), lean (5), default (2), imatinib (35), paclitaxel (7) and serial (1); all by default.
 A job that ends in "+" leaves the old version out. This needs the project's git history.
 """
 

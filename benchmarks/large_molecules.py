@@ -130,6 +130,7 @@ def serial_share(work: Callable[[], object]) -> float:
 
     def watched(original: Callable[..., Any], tasks: Callable[..., int]) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:
+            arguments = tuple(list(own) if isinstance(own, Iterator) else own for own in arguments)  # To count them.
             depth.append(None)
             seconds, result = timed(lambda: original(*arguments))
             depth.pop()

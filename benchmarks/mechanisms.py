@@ -2,7 +2,7 @@
 
     .venv/bin/python benchmarks/mechanisms.py PYTHON_WITH_PYSCF [PART ...]
 
-The parts are solvent (4 minutes), sizes (over 10), frequencies (12), lidocaine (20) and triple-zeta (4).
+The parts are solvent (4 minutes), sizes (over 12), frequencies (7), lidocaine (8) and triple-zeta (3).
 All run by default.
 """
 

@@ -12,6 +12,8 @@ from .._support.threads import ThreadPool
 from .batches import Batches, add_product
 from .product import WIDTH
 
+_ROWS = 8192  # Of one task.
+
 
 class CoulombInPasses:
     """For some `packed` density matrices, (member, row). `fit` applies M⁻¹ to (member, column)."""
@@ -24,7 +26,8 @@ class CoulombInPasses:
     def take(self, blocks: slice, values: Floats) -> None:
         """The next batch of T."""
         if self._passes == 0:
-            self._vectors[:, blocks] = np.stack(self._pool.map(lambda block: self._packed @ block, values), axis=1)
+            parts = self._pool.over_ranges(lambda a, b: self._packed[:, a:b] @ values[:, a:b], values.shape[1], _ROWS)
+            self._vectors[:, blocks] = np.sum(parts, axis=0).swapaxes(0, 1)
         elif self._passes == 1:
             add_product(self._vectors[:, blocks], values, self._out, self._pool)
         if blocks.stop == self._batches.count:
