@@ -127,8 +127,11 @@ class DirectIntegrals(FittedIntegrals):
             for blocks, own in self._transformed(1, orbitals[:, part]):
                 between_orbitals(own, of_w[0, blocks])
                 out += 0.5 * beta * contracted(own, fits[0, blocks])
-            out += 0.5 * beta * contracted(halves, self._multiplied(of_w, factors)[0])
-            out += alpha * contracted(halves, fits[0])
+            of_w = self._multiplied(of_w, factors)
+            of_w *= 0.5 * beta
+            fits *= alpha
+            fits += of_w
+            out += contracted(halves, fits[0])
         return out
 
     @serial_blas()
