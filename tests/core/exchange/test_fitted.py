@@ -132,9 +132,10 @@ def test_cheaper_forms_of_exchange(name, condition, way):
     np.testing.assert_allclose(direct.exchange_on_occupied(orbitals, False), exact @ orbitals, rtol=0, atol=1e-10)
     tolerance = 5e-6 * np.abs(robust).max()
     np.testing.assert_allclose(direct.exchange_on_occupied(orbitals, True), robust @ orbitals, rtol=0, atol=tolerance)
-    coulomb, rough = direct.with_coulomb(density, lambda: direct.exchange(orbitals, is_rough=True))
-    np.testing.assert_allclose(rough, robust, rtol=0, atol=tolerance)
-    np.testing.assert_allclose(coulomb, expected_matrices(four_centre(exchange, condition), density)[0], atol=1e-10)
+    np.testing.assert_allclose(direct.exchange(orbitals, is_rough=True), robust, rtol=0, atol=tolerance)
+    coulomb = expected_matrices(four_centre(exchange, condition), 2.0 * density)[0]
+    for build in (lambda: direct.exchange(orbitals, True), lambda: direct.exchange_on_occupied(orbitals, True)):
+        np.testing.assert_allclose(direct.with_coulomb(2.0 * density, build)[0], coulomb, rtol=0, atol=1e-10)
 
 
 def test_least_memory_grows_as_the_square_of_the_size():
