@@ -33,6 +33,10 @@ _SHIFT = 1e-7  # In bohr. The third derivatives of the functions are differences
 _NEGLIGIBLE, _NEGLIGIBLE_POTENTIAL = 1e-10, 1e-20  # Less would give denormal products, which are slow.
 
 
+def singles(coefficients: Floats) -> Singles:
+    return np.ascontiguousarray(np.where(np.abs(coefficients) > _NEGLIGIBLE, coefficients, 0.0), dtype=np.float32)
+
+
 class Coefficients(NamedTuple):
     """Of one spin's orbitals, (function, orbital), and of their changes, (tile, function, direction × orbital)."""
 
@@ -43,7 +47,7 @@ class Coefficients(NamedTuple):
     def of(cls, orbitals: Floats, changes: Floats) -> "Coefficients":
         """From (function, orbital) and (direction, function, orbital). Zeros fill up the last tile."""
         both = np.pad(np.concatenate([orbitals[None], changes]), ((0, 0), (0, 0), (0, -orbitals.shape[1] % TILE)))
-        both = np.where(np.abs(both) > _NEGLIGIBLE, both, 0.0).astype(np.float32)
+        both = singles(both)
         tiles = both[1:].reshape(*changes.shape[:2], -1, TILE).transpose(2, 1, 0, 3)
         return cls(both[0], np.ascontiguousarray(tiles).reshape(*tiles.shape[:2], -1))
 
@@ -52,7 +56,6 @@ class Sums(NamedTuple):
     """Sums over the points and the orbitals of a potential v times the fields B."""
 
     products: Floats  # v·B(sˣ, ½sʸ + cʸ), (direction of an atom, direction)
-    of_slopes: Floats  # v·B(∂φ, ψ) for each orbital, (axis, function, orbital)
     of_curvatures: Floats  # v·B(∂∂φ, ψ) times the coefficients, (atom, axis, axis)
     of_functions: Floats  # v·B(∂φ, φ), (axis, function, function)
 
@@ -67,11 +70,15 @@ def add_changes(
     """
     (size, orbitals), directions, moving = given.orbitals.shape, len(out), len(sums.products)
     most = int(basis.counts[first : first + out.shape[2] // BLOCK].max())
-    work, rows = workspace(basis.functions, size, 2), _singles(4 * most).reshape(4, most, _ROW)
-    psi, weighted, fields = _singles(orbitals), _singles(orbitals), _singles(2 * directions).reshape(directions, -1)
-    s, c = _singles(moving * TILE), _singles(directions * TILE)
-    local, potentials = np.empty((most, directions * TILE), np.float32), _singles(2).reshape(-1)
-    weighted_functions = _singles(most)
+    work, rows = workspace(basis.functions, size, 2), _empty_rows(4 * most).reshape(4, most, _ROW)
+    psi, weighted, fields = (
+        _empty_rows(orbitals),
+        _empty_rows(orbitals),
+        _empty_rows(2 * directions).reshape(directions, -1),
+    )
+    s, c = _empty_rows(moving * TILE), _empty_rows(directions * TILE)
+    local, potentials = np.empty((most, directions * TILE), np.float32), _empty_rows(2).reshape(-1)
+    weighted_functions = _empty_rows(most)
     for start in range(0, out.shape[2], BLOCK):
         block, fields[:] = first + start // BLOCK, 0.0
         count = collocate(basis.functions, basis.points, block, nearby(basis, block), work)
@@ -99,9 +106,6 @@ def add_changes(
             _weigh(potentials, psi, weighted)
             _weigh(potentials, rows[0, :count], weighted_functions)
             for axis in range(3):
-                products = rows[1 + axis, :count] @ weighted.T
-                for f, i in np.ndindex(count, orbitals):
-                    sums.of_slopes[axis, functions[f], i] += products[f, i]
                 products = rows[1 + axis, :count] @ weighted_functions[:count].T
                 for f, g in np.ndindex(count, count):
                     sums.of_functions[axis, functions[f], functions[g]] += products[f, g]
@@ -114,8 +118,12 @@ def add_applied(basis: BasisOnGrid, first: int, orbitals: Singles, potentials: F
     most = int(basis.counts[first : first + potentials.shape[2] // BLOCK].max())
     (size, width), directions = orbitals.shape, len(potentials)
     group = max(1, _ROWS_AT_ONCE // width)  # Of directions.
-    work, rows, potential = workspace(basis.functions, most, 1), _singles(most).reshape(1, most, _ROW), _singles(2)
-    psi, weighted, flat = _singles(width), _singles(group * width), out.reshape(size, -1)
+    work, rows, potential = (
+        workspace(basis.functions, most, 1),
+        _empty_rows(most).reshape(1, most, _ROW),
+        _empty_rows(2),
+    )
+    psi, weighted, flat = _empty_rows(width), _empty_rows(group * width), out.reshape(size, -1)
     for start in range(0, potentials.shape[2], BLOCK):
         block = first + start // BLOCK
         count = collocate(basis.functions, basis.points, block, nearby(basis, block), work)
@@ -145,7 +153,7 @@ def _fill_potential(potential: Floats, start: int, out: Singles) -> None:
 
 
 @compiled
-def _singles(rows: int) -> Singles:
+def _empty_rows(rows: int) -> Singles:
     """An empty array of so many rows, which starts on a cache line."""
     return scratch(rows * _ROW // 2).view(np.float32).reshape(rows, _ROW)
 

@@ -74,7 +74,7 @@ class Plan:
     """How a term will be computed within `memory` bytes. It holds only the small parts."""
 
     def __init__(self, request: Request, basis: Basis, host: Host, memory: float, pool: ThreadPool) -> None:
-        self._request, self._basis, self._host, self._pool = request, basis, host, pool
+        self.request, self.basis, self._host, self._pool = request, basis, host, pool
         self._spare = _SPARE_FOR_TAILS * memory
         self._symmetry: Floats | None = None
         self._usual_memory = memory, memory  # What the usual choice was made for, and what it was then given.
@@ -87,7 +87,7 @@ class Plan:
             return False
         counts = [number in self._possible_tails for number in self._host.atomic_numbers]
         was_loose = bool(self._tails)
-        if has_loose_electron(rho, sigma, self.quadrature.grid, self._basis.centres, counts, was_loose) == was_loose:
+        if has_loose_electron(rho, sigma, self.quadrature.grid, self.basis.centres, counts, was_loose) == was_loose:
             return False
         if was_loose:
             memory, allowed = self._usual_memory
@@ -108,7 +108,7 @@ class Plan:
     def require_sound(self, build: Build, is_self_consistent: bool) -> None:
         """Refuse the term's last build, at the end of an SCF, unless it is the functional's value."""
         if is_self_consistent:
-            require_no_collapse(build.flatness, len(self._basis.atoms))
+            require_no_collapse(build.flatness, len(self.basis.atoms))
         if self.quadrature.fault:
             raise ValueError(self.quadrature.fault)
 
@@ -122,7 +122,7 @@ class Plan:
         # Most jobs have no response, so batches of trial vectors get memory only where there is plenty.
         needed, points = self._fixed_bytes + self._mesh_memory, self.quadrature.grid.size
         shared = 8 * _DOUBLES_FOR_RESPONSE * points
-        per_trial = 8 * (_DOUBLES_PER_TRIAL * points + (1 + self._pool.size) * self._basis.size**2)
+        per_trial = 8 * (_DOUBLES_PER_TRIAL * points + (1 + self._pool.size) * self.basis.size**2)
         self._trials = int(np.clip((memory / 4 - needed - shared) // per_trial, 1, _MOST_TRIALS))
         self.bytes_needed: int = int(max(needed, min(needed + shared + self._trials * per_trial, memory)))
 
@@ -143,17 +143,17 @@ class Plan:
         out, (layout, counts_electrons) = copy(self), (self.quadrature.layout, self.quadrature.counts_electrons)
         assert layout is not None
         out.quadrature = Quadrature.of(layout.moved(centres), counts_electrons, "", self._pool)
-        out._basis, out._possible_tails = self._basis.moved(centres), {}
+        out.basis, out._possible_tails = self.basis.moved(centres), {}
         out.fitting_basis = self.fitting_basis and self.fitting_basis.moved(centres)
         return out
 
     def term(self, pool: ThreadPool, stopwatch: Stopwatch, symmetry: Floats | None = None) -> NonlocalTerm:
         """Build the large parts. `symmetry` has the operations of the host's point group, if it uses one."""
         self._symmetry = symmetry
-        return NonlocalTerm(self._request.parameters, *self.made(pool), pool, stopwatch, self._trials, adapter=self)
+        return NonlocalTerm(self.request.parameters, *self.made(pool), pool, stopwatch, self._trials, adapter=self)
 
     def made(self, pool: ThreadPool) -> tuple[Sampling, Summation]:
-        (parameters, _, tolerance, fit), grid = self._request, self.quadrature.grid
+        (parameters, _, tolerance, fit), grid = self.request, self.quadrature.grid
         summation: Summation
         if self.fitting_basis:
             summation = fitting.FittedSum(parameters.beta, self.fitting_basis, grid, pool)
@@ -164,8 +164,8 @@ class Plan:
             summation = direct_sum(parameters, grid.points, pool, images)
         if fit:  # It does not conserve the number of electrons, so the compensation term takes that from tr(DS).
             quadrature = replace(self.quadrature, counts_electrons=False)
-            return Sampling(self._basis, quadrature, FittedOnGrid(fit, grid, pool)), summation
-        return Sampling(self._basis, self.quadrature, BasisQuadrature(self._basis, grid, ACCURACY, pool)), summation
+            return Sampling(self.basis, quadrature, FittedOnGrid(fit, grid, pool)), summation
+        return Sampling(self.basis, self.quadrature, BasisQuadrature(self.basis, grid, ACCURACY, pool)), summation
 
     def _choose(self, tails: Tails, memory: float) -> None:
         self._tails, self._memory = tails, memory
@@ -179,11 +179,11 @@ class Plan:
             raise ShortOfMemoryError(self.algorithm, self.bytes_needed)
 
     def _took_fit(self, host: Host) -> bool:
-        parameters, asked, *_ = self._request
+        parameters, asked, *_ = self.request
         asked = asked or ("df" if host.names_fitting_basis else "")
         if asked not in ("", "df") or not parameters.separable:
             return False
-        if not asked and len(self._basis.atoms) > LARGEST_FIT:
+        if not asked and len(self.basis.atoms) > LARGEST_FIT:
             self._reasons.append(f"Taking fmm, which is faster than df beyond {LARGEST_FIT} atoms.")
             return False
         if self._tails and not asked:
@@ -197,7 +197,7 @@ class Plan:
             self._reasons.append("Taking fmm, because the auxiliary basis of df lacks one of the elements.")
             return False
         self.quadrature = host.quadrature(fitted=True, thin=False, tails=self._tails)
-        self._fixed_bytes = self._base_bytes(self.quadrature.nominal_size, self._basis.size)
+        self._fixed_bytes = self._base_bytes(self.quadrature.nominal_size, self.basis.size)
         self._fixed_bytes += fitting.bytes_needed(basis, self._pool.size)
         if not asked and self._fixed_bytes > self._memory:
             self._reasons.append("Taking fmm, because df does not fit into the memory.")
@@ -206,28 +206,28 @@ class Plan:
         return True
 
     def _take_points(self, host: Host) -> None:
-        parameters, asked, tolerance, _ = self._request
+        parameters, asked, tolerance, _ = self.request
         obstacle = asked != "direct" and obstacle_to_mesh(parameters, tolerance)
         if obstacle:
             self._reasons.append(f"Summing every pair of points, because {obstacle}.")
         every_point = asked == "direct" or bool(obstacle)
-        thin = not (every_point or parameters.separable) and has_separate_cores(self._basis.centres)
+        thin = not (every_point or parameters.separable) and has_separate_cores(self.basis.centres)
         self.quadrature = quadrature = host.quadrature(fitted=False, thin=thin, tails=self._tails)
         few_points = not (asked or parameters.separable) and quadrature.nominal_size <= _LARGEST_DIRECT
         self.algorithm = "direct" if every_point or few_points else "fmm"
-        most_functions = BasisQuadrature(self._basis, quadrature.grid, ACCURACY, self._pool).most_functions
+        most_functions = BasisQuadrature(self.basis, quadrature.grid, ACCURACY, self._pool).most_functions
         self._fixed_bytes = self._base_bytes(quadrature.grid.size, most_functions)
         if self.algorithm == "direct":
             self._fixed_bytes += 8 * 28 * quadrature.grid.size  # Its tiles and mirror images.
             return
-        reaches = np.sqrt(packed_basis(self._basis, _EDGE).squared_atom_reach)
-        spheres = multilevel.Spheres(self._basis.centres, reaches)
+        reaches = np.sqrt(packed_basis(self.basis, _EDGE).squared_atom_reach)
+        spheres = multilevel.Spheres(self.basis.centres, reaches)
         layout = multilevel.expected_layout(parameters, tolerance, quadrature.grid.points, spheres, self._pool.size)
         self._fixed_bytes += multilevel.bytes_per_thread(parameters, tolerance) * self._pool.size
         self._layout = layout
 
     def _base_bytes(self, points: int, most_functions: int) -> int:
         """A bound on the arrays of a build or a gradient, without those of the summation."""
-        size, threads, fit = self._basis.size, self._pool.size, self._request.density_fit
+        size, threads, fit = self.basis.size, self._pool.size, self.request.density_fit
         for_density = fit.bytes_needed(size, threads) if fit else ACCURACY.bytes_needed(most_functions, size, threads)
         return 8 * (_DOUBLES_PER_POINT * points + _MATRICES * size**2) + for_density

@@ -30,6 +30,7 @@ class _OfPyscf(NamedTuple):
 
     term: float = 0.5
     coarse_term: float = 0.25
+    hessian: float = 0.2
     values_in_a_cell: float = 0.4
     block_in_a_cell: float = 0.05
 

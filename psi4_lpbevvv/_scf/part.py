@@ -209,12 +209,6 @@ class Part(Contribution):
         """The part's share of the orbital Hessian, if it has one. `occupied` is (function, spin, orbital)."""
         raise NotImplementedError
 
-    def moved(self, centres: Floats) -> Contribution:
-        """The same part for nuclei that have moved a little. By default it is made anew, from a moved `job.basis`."""
-        job = copy(self.job)
-        job.basis = job.basis.moved(centres)
-        return type(self)(job)
-
     def bytes_for_hessian(self, occupied: Floats) -> float:
         return self.bytes_needed
 
@@ -224,11 +218,14 @@ class Part(Contribution):
             return None
         matrices, change = Electrons.of(occupied).matrices, Change(is_singlet=True, is_sudden=False)
         response = self.response(matrices, occupied.swapaxes(0, 1), change, memory)
-        return DisplacedShare(self.job.basis.centres, self.displaced, response and in_all_directions(response.exact))
+        applied = response and in_all_directions(response.exact)
+        return DisplacedShare(self.job.basis.centres, occupied, self.displaced, applied)
 
     def displaced(self, centres: Floats, occupied: Floats) -> tuple[Floats, Floats]:
-        """The Fock matrices and the gradient for other nuclei and orbitals."""
-        part = self.moved(centres)
+        """The Fock matrices and the gradient for other nuclei and orbitals. Only `job.basis` is moved."""
+        job = copy(self.job)
+        job.basis = job.basis.moved(centres)
+        part = type(self)(job)
         argument = part.argument(Electrons.of(occupied))
         gradient = part.gradient(argument)
         return part.build(argument).fock, np.zeros(centres.shape) if gradient is None else gradient

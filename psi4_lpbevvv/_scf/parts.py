@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from copy import copy
 
 import numpy as np
 
@@ -21,7 +20,7 @@ from .._support.arrays import Floats
 from .._support.memory import MIB
 from .._support.threads import serial_blas
 from .estimates import Estimates
-from .grid_shares import NonlocalShare, SemilocalShare
+from .grid_shares import NonlocalShare, Semilocal, SemilocalShare
 from .part import Change, Electrons, Job, Part, Report, Response, of_total_density
 from .shares import Share
 from .solvent_part import SolventPart
@@ -118,7 +117,12 @@ class SemilocalPart(Part):
         return of_sums + 8 * 3 * _DOUBLES_FOR_THE_GRID * layout.size
 
     def share(self, occupied: Floats, memory: float) -> Share | None:
-        return SemilocalShare(self.job, occupied, memory) if self.job.functionals else None
+        job = self.job
+        if not job.functionals:
+            return None
+        assert job.layout is not None
+        part = Semilocal(job.functionals[job.spins], job.basis, job.layout, job.coarse_layout, job.kernel_cutoff)
+        return SemilocalShare(part, occupied, memory, job.pool())
 
     def release(self) -> None:
         self._grid = self._integral = None
@@ -253,14 +257,7 @@ class NonlocalPart(Part):
         return self.bytes_needed if self.plan.quadrature.layout else math.inf
 
     def share(self, occupied: Floats, memory: float) -> Share:
-        return NonlocalShare(self.job.basis.centres, self.displaced, self.job.request.parameters.compensation)
-
-    def moved(self, centres: Floats) -> Part:
-        """It keeps this one's choices, but not its symmetry."""
-        out = copy(self)
-        out.plan, out._settled = self.plan.moved(centres), None
-        out._term = out.plan.term(self.job.pool(), self.job.stopwatch)
-        return out
+        return NonlocalShare(self.plan, occupied, self.job.pool())
 
     def release(self) -> None:
         self._term = None

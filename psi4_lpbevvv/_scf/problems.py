@@ -1,4 +1,6 @@
-"""The three problems of response, each solved within orthonormal trial vectors, for `subspace.solved`."""
+"""The problems of response, each solved within orthonormal trial vectors, for `subspace.solved`."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,16 +14,19 @@ _POSITIVE = 1e-10  # As in Psi4.
 
 
 class LinearEquations:
-    """(A + B) x = b, for each row b. The equations share their trial vectors, so the error in bᵢ·xⱼ is quadratic."""
+    """(A + B) x = b, for each row b. The equations share their trial vectors, so the error in bᵢ·xⱼ is quadratic.
+
+    Any `soft` directions are among the first of those. A small residual would not show a large error along them.
+    """
 
     matrices = 1
 
-    def __init__(self, diagonal: Floats, right_sides: Floats) -> None:
-        self._diagonal, self._right_sides = diagonal, right_sides
+    def __init__(self, diagonal: Floats, right_sides: Floats, soft: Sequence[Floats] = ()) -> None:
+        self._diagonal, self._right_sides, self._soft = diagonal, right_sides, soft
         self.count, self.size = right_sides.shape
 
     def start(self) -> Floats:
-        return _divided(self._right_sides, self._diagonal)
+        return np.vstack([*self._soft, _divided(self._right_sides, self._diagonal)])
 
     def solution(self, trials: Floats, products: Floats) -> Solution:
         coefficients = np.linalg.solve(trials @ products[0].T, trials @ self._right_sides.T).T
@@ -67,6 +72,17 @@ class LowestEigenvalues:
     def _wanted(self, values: Floats, residuals: Floats) -> NDArray[np.bool_]:
         """Which of some rising values may be among the lowest. Each lies within its residual of a root."""
         return values - residuals < values[: self.count].max(initial=-np.inf) + _NEARLY_DEGENERATE  # type: ignore[no-any-return]
+
+
+class EigenvaluesBelow(LowestEigenvalues):
+    """Those of the lowest `count` + SPARE that lie below a limit. Where none does, one iteration mostly shows it."""
+
+    def __init__(self, diagonal: Floats, count: int, limit: float) -> None:
+        super().__init__(diagonal, count, excitations=False)
+        self._limit = limit
+
+    def _wanted(self, values: Floats, residuals: Floats) -> NDArray[np.bool_]:
+        return values - residuals < self._limit
 
 
 class PairedExcitations(LowestEigenvalues):

@@ -4,7 +4,7 @@ A *direction* is 3 · atom + axis. Any after those, such as an electric field's,
 (spin, function, orbital), filled up with zeros. Their changes χ, and an operator times them, have the direction before.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,12 @@ class Path(NamedTuple):
     occupied: Floats
     changes: Floats
     overlap_slopes: Floats  # Sˣ C
+
+    @classmethod
+    def of_nuclei(cls, centres: Floats, occupied: Floats) -> "Path":
+        """The one on which the density matrices stay as they are. It has no slopes of the overlap."""
+        nothing = np.zeros((centres.size, *occupied.shape))
+        return cls(occupied, nothing, nothing)
 
     def displaced(self, centres: Floats, steps: Floats) -> tuple[Floats, Floats]:
         """The centres and the occupied orbitals after a short step in each direction."""
@@ -44,8 +50,12 @@ class Share:
         """The same with the nuclei at rest. It may be rough, and by default it is left out."""
         return np.zeros(changes.shape)
 
+    def error_of_response(self, changes: Floats) -> Floats:
+        """What response() leaves out, for a few changes. By default, nothing."""
+        return np.zeros(changes.shape)
+
     def correction(self, path: Path, advance: Advance) -> Floats:
-        """What those two leave out of the derivatives along a nearly final path. By default, nothing."""
+        """What fock_slopes() leaves out of the derivatives along a nearly final path. By default, nothing."""
         return np.zeros(path.changes.shape)
 
     def curvature(self, path: Path, advance: Advance) -> Floats:
@@ -113,8 +123,10 @@ class DisplacedShare(CostlyShare):
     A part that is so weak that it hardly changes the path needs no response.
     """
 
-    def __init__(self, centres: Floats, displaced: Displaced, response: Callable[[Floats], Floats] | None) -> None:
-        self._centres, self._displaced, self._response = centres, displaced, response
+    def __init__(
+        self, centres: Floats, occupied: Floats, displaced: Displaced, response: Callable[[Floats], Floats] | None
+    ) -> None:
+        self._centres, self._occupied, self._displaced, self._response = centres, occupied, displaced, response
 
     def fock_slopes(self, path: Path, advance: Advance) -> Floats:
         return self.response(path.changes)
@@ -122,13 +134,23 @@ class DisplacedShare(CostlyShare):
     def response(self, changes: Floats) -> Floats:
         return self._response(changes) if self._response else super().response(changes)
 
+    def error_of_response(self, changes: Floats) -> Floats:
+        fock, _ = self._displaced(self._centres, self._occupied)
+        moved = np.array([self._displaced(self._centres, self._occupied + _STEP * own)[0] - fock for own in changes])
+        return moved.reshape(len(changes), -1, *fock.shape[-2:]) / _STEP @ self._occupied - self.response(changes)
+
     def exact(self, path: Path, advance: Advance) -> tuple[Floats, Floats]:
-        moving, (fock, gradient) = self._centres.size, self._displaced(self._centres, path.occupied)
+        moving = self._centres.size
         slopes, of_gradient = np.empty(path.changes.shape), np.zeros((moving, len(path.changes)))
-        for direction, steps in enumerate(_STEP * np.eye(moving, len(path.changes))):
-            moved_fock, moved_gradient = self._displaced(*path.displaced(self._centres, steps))
-            slopes[direction] = (moved_fock - fock) / _STEP @ path.occupied
-            of_gradient[direction, :moving] = (moved_gradient - gradient).ravel() / _STEP
+        for direction, (fock, gradient) in enumerate(self._differences(path, range(moving))):
+            slopes[direction], of_gradient[direction, :moving] = fock @ path.occupied, gradient
             advance(1.0 / moving)
         slopes[moving:] = self.fock_slopes(path, advance)[moving:]
         return slopes, of_gradient + path.traces(slopes[:moving])
+
+    def _differences(self, path: Path, directions: Iterable[int]) -> Iterator[tuple[Floats, Floats]]:
+        """The derivatives of the Fock matrices and of the gradient, in one direction after another."""
+        fock, gradient = self._displaced(self._centres, path.occupied)
+        for steps in _STEP * np.eye(len(path.changes))[list(directions)]:
+            moved_fock, moved_gradient = self._displaced(*path.displaced(self._centres, steps))
+            yield (moved_fock - fock) / _STEP, (moved_gradient - gradient).ravel() / _STEP

@@ -86,7 +86,7 @@ class _Subspace:
         return _orthonormal(candidates, self._trials)
 
     def extend(self, trials: Floats, estimates: Floats) -> None:
-        estimates[0] += _low_rank(trials, self._corrected, self._corrections)
+        estimates[0] += low_rank(trials, self._corrected, self._corrections)
         self._trials = np.vstack([self._trials, trials])
         self._products = np.concatenate([self._products, estimates], axis=1)
         self.best = self._problem.solution(self._trials, self._products)
@@ -98,11 +98,11 @@ class _Subspace:
         return _orthonormal(outside[np.linalg.norm(outside, axis=1) > 0.5 * tolerance / self._error], self._corrected)
 
     def correct(self, directions: Floats, errors: Floats) -> None:
-        errors = errors - _low_rank(directions, self._corrected, self._corrections)
+        errors = errors - low_rank(directions, self._corrected, self._corrections)
         seen = _ERROR_MARGIN * float(np.linalg.norm(errors, axis=1).max())
         self._error = max(_LEAST_ERROR, seen)
         corrections = errors - 0.5 * (errors @ directions.T) @ directions
-        self._products[0] += _low_rank(self._trials, directions, corrections)
+        self._products[0] += low_rank(self._trials, directions, corrections)
         self._corrected = np.vstack([self._corrected, directions])
         self._corrections = np.vstack([self._corrections, corrections])
         self.best = self._problem.solution(self._trials, self._products)
@@ -184,7 +184,8 @@ def _trials_per_solution(problems: Mapping[int, Problem], memory: float) -> int:
     return _LEAST_TRIALS
 
 
-def _low_rank(vectors: Floats, directions: Floats, corrections: Floats) -> Floats:
+def low_rank(vectors: Floats, directions: Floats, corrections: Floats) -> Floats:
+    """The products with UᵀW + WᵀU, for the directions U and the corrections W."""
     return (vectors @ directions.T) @ corrections + (vectors @ corrections.T) @ directions
 
 

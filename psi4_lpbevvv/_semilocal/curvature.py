@@ -21,17 +21,17 @@ from .._grid.atomic import has_separate_cores, small_sphere, thinned
 from .._grid.blocks import BLOCK, BLOCKS_PER_TASK, Grid, task_count
 from .._grid.density import FIELDS, RHO
 from .._grid.molecular import Layout
-from .._grid.moving_orbitals import TILE, Coefficients, Sums, add_applied, add_changes
+from .._grid.moving_orbitals import TILE, Coefficients, Sums, add_applied, add_changes, singles
 from .._grid.neighbours import BasisOnGrid, basis_on_grid
 from .._grid.partition import Atoms, OwnedPoints
 from .._grid.partition_curvature import weight_derivatives
 from .._support.arrays import Floats
 from .._support.threads import ThreadPool
 from .functional import Evaluator, SemilocalFunctional, fill_potential, fill_variables
-from .kernel import fill_orbital_density
-from .second_derivatives import second_derivatives
+from .kernel import Limits, fill_orbital_density
+from .second_derivatives import kernel_of
 
-_FUNCTION_VALUE, _LEAST_DENSITY = 1e-7, 1e-10  # Below them, a function and the kernel count as zero.
+LIMITS = Limits(function_value=1e-7, rho=1e-10, memory=0.0)
 # Lebedev rules, each up to a radius in bohr. With those of the nonlocal term, a meta-GGA would be off by 6e-4 Eh/bohr².
 _CORE_ZONES = ((0.05, 26), (0.15, 50), (0.3, 86), (0.45, 146))
 _POINTS_PER_TASK = BLOCK * BLOCKS_PER_TASK
@@ -62,20 +62,23 @@ def derivatives(
     changes: Floats,
     pool: ThreadPool,
     advance: Callable[[float], object],
+    vectors: Floats | None = None,
 ) -> tuple[Floats, Floats]:
     """Fˣ times the occupied orbitals, and the energy's second derivatives, (direction of an atom, direction).
 
     The first has the shape of the orbitals' `changes`: (direction, spin, function, orbital). The partition is Becke's
-    own. `advance` is told each share of the work that has been done.
+    own. `advance` is told each share of the work that has been done. Fˣ times any further `vectors`,
+    (spin, function, vector), follows the orbitals.
     """
     grids = replace(layout, reach=math.inf).assembled(pool).of_each_atom()
-    on_grids = [basis_on_grid(basis, _FUNCTION_VALUE, grid, pool) for grid in grids]
+    on_grids = [basis_on_grid(basis, LIMITS.function_value, grid, pool) for grid in grids]
     atoms = Atoms(basis.centres, np.array([atom.size for atom in layout.atoms], dtype=float), math.inf, 1e-14)
     tasks = [(owner, task) for owner, grid in enumerate(grids) for task in range(task_count(grid.boxes))]
     coefficients = [Coefficients.of(own, changes[:, spin]) for spin, own in enumerate(occupied)]
+    onto = occupied if vectors is None else np.concatenate([occupied, vectors], axis=2)
 
     def work(thread: int) -> tuple[Floats, Floats]:
-        total = _Total(functional, atoms, basis, occupied, coefficients, len(changes))
+        total = _Total(functional, atoms, basis, occupied, coefficients, onto, len(changes))
         for owner, task in tasks[thread :: pool.size]:
             total.add(owner, grids[owner], on_grids[owner], task)
             advance(1.0 / len(tasks))
@@ -95,16 +98,17 @@ class _Total:
         basis: Basis,
         occupied: Floats,
         coefficients: list[Coefficients],
+        onto: Floats,
         directions: int,
     ) -> None:
         self._functional, self._atoms, self._coefficients = functional, atoms, coefficients
         self._evaluate: Evaluator = functional.evaluator(_POINTS_PER_TASK)
         self._occupied, self._occupation = np.ascontiguousarray(occupied.swapaxes(0, 1)), 2.0 / len(occupied)
         self._whole, self._half = np.zeros((2, atoms.centres.size, directions))
-        self._of_slopes = np.zeros((len(atoms.centres), len(occupied), 3, *coefficients[0].orbitals.shape))
-        self._function_atoms, (size, padded) = basis.function_atoms, coefficients[0].orbitals.shape
-        self._of_potentials = np.zeros((len(occupied), size, directions, padded))
-        self._of_partners = np.zeros((len(atoms.centres), 3, *occupied.shape))  # w v·B(φ_μ, φˣ_ν) C_νi
+        self._function_atoms, self._onto, self._single_onto = basis.function_atoms, onto, singles(onto)
+        self._of_potentials = np.zeros((*onto.shape[:2], directions, onto.shape[2]))
+        # w v·B(∂φ_μ, φ_ν) C_νi on each atom's points, and w v·B(φ_μ, φˣ_ν) C_νi.
+        self._of_slopes, self._of_partners = np.zeros((2, len(atoms.centres), 3, *onto.shape))
 
     def add(self, owner: int, grid: Grid, basis: BasisOnGrid, task: int) -> None:
         weights, first = grid.weights[task * _POINTS_PER_TASK :][:_POINTS_PER_TASK], task * BLOCKS_PER_TASK
@@ -114,9 +118,9 @@ class _Total:
         products, of_atoms = np.zeros((moving, directions)), np.zeros((moving // 3, 3, 3))
         of_spins = np.empty((spins, directions, FIELDS, len(weights)))
         for spin in range(spins):
-            sums = Sums(products, self._of_slopes[owner, spin], of_atoms, np.zeros((3, size, size)))
+            sums = Sums(products, of_atoms, np.zeros((3, size, size)))
             add_changes(basis, first, owner, self._coefficients[spin], potential[spin], sums, of_spins[spin])
-            self._add_partners(owner, spin, sums.of_functions)
+            self._add_moving_functions(owner, spin, sums.of_functions)
         changes = of_spins.swapaxes(0, 1).reshape(directions, spins * FIELDS, -1)  # ρˣ, but for a factor.
 
         owned = OwnedPoints(grid.points, grid.boxes, np.full(grid.size, owner))
@@ -133,26 +137,27 @@ class _Total:
         potentials = twice * responses.reshape(directions, spins, FIELDS, -1).swapaxes(0, 1)  # w f·ρˣ + wˣ v
         for spin, own in enumerate(map(np.ascontiguousarray, potentials)):
             own[:moving] += of_weights[:, None] * potential[spin]
-            add_applied(basis, first, self._coefficients[spin].orbitals, own, self._of_potentials[spin])
+            add_applied(basis, first, self._single_onto[spin], own, self._of_potentials[spin])
 
     def result(self, changes: Floats) -> tuple[Floats, Floats]:
         # ∂ˣc is minus the slopes of the moving atom's functions, and plus those of all functions on its own points.
-        slopes = self._of_slopes.swapaxes(1, 2)[..., : changes.shape[3]]
-        on_atoms = np.eye(len(slopes))[:, None, None, self._function_atoms, None]
-        slopes = (slopes - on_atoms * slopes.sum(axis=0)).reshape(len(self._half), -1)
-        half = self._half + 2.0 * self._occupation * slopes @ changes.reshape(len(changes), -1).T
+        on_atoms = np.eye(len(self._of_slopes))[:, None, None, self._function_atoms, None]
+        slopes = self._of_slopes - on_atoms * self._of_slopes.sum(axis=0)
+        of_orbitals = slopes[..., : changes.shape[3]].reshape(len(self._half), -1)
+        half = self._half + 2.0 * self._occupation * of_orbitals @ changes.reshape(len(changes), -1).T
         out = self._whole + half
         out[:, : len(out)] += half[:, : len(out)].T
-        fock = self._of_potentials.transpose(2, 0, 1, 3)[..., : changes.shape[3]].copy()
-        fock[: len(out)] += (slopes + self._of_partners.reshape(slopes.shape)).reshape(len(out), *changes.shape[1:])
+        fock = self._of_potentials.transpose(2, 0, 1, 3).copy()
+        fock[: len(out)] += (slopes + self._of_partners).reshape(len(out), *self._onto.shape)
         return fock, out
 
-    def _add_partners(self, owner: int, spin: int, of_functions: Floats) -> None:
+    def _add_moving_functions(self, owner: int, spin: int, of_functions: Floats) -> None:
         """From w v·B(∂φ_ν, φ_μ), (axis, ν, μ). To move the owner is to move all other atoms the other way."""
+        self._of_slopes[owner, :, spin] += of_functions @ self._onto[spin]
         for atom in range(len(self._of_partners)):
             if atom != owner:
                 own = self._function_atoms == atom
-                moved = of_functions[:, own].swapaxes(1, 2) @ self._occupied[own, spin]
+                moved = of_functions[:, own].swapaxes(1, 2) @ self._onto[spin, own]
                 self._of_partners[atom, :, spin] -= moved
                 self._of_partners[owner, :, spin] += moved
 
@@ -169,8 +174,8 @@ class _Total:
         fill_variables(density, variables)
         self._evaluate(variables, derivatives)
         fill_potential(density, derivatives, weights, potential)
-        kernel = second_derivatives(self._evaluate, functional.family, density)
-        kernel *= np.where(density[:, RHO].sum(axis=0) > _LEAST_DENSITY, weights, 0.0)
+        kernel = kernel_of(functional, self._evaluate, density)
+        kernel *= np.where(density[:, RHO].sum(axis=0) > LIMITS.rho, weights, 0.0)
         return weights * derivatives[0], potential, kernel  # type: ignore[return-value]
 
 

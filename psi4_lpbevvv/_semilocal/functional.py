@@ -21,11 +21,15 @@ Evaluator = Callable[[Floats, Floats], None]
 
 
 class SemilocalFunctional(NamedTuple):
-    """`evaluator(most_points)` gives one thread an evaluator of its own."""
+    """`evaluator(most_points)` gives one thread an evaluator of its own.
+
+    A host may have the `kernel`, from a density to what second_derivatives.py would find by differences.
+    """
 
     family: int
     spins: int
     evaluator: Callable[[int], Evaluator]
+    kernel: Callable[[Floats], Floats] | None = None
 
     @property
     def variables(self) -> int:

@@ -18,7 +18,7 @@ from .._support.jit import compiled
 from .._support.products import multiply
 from .._support.threads import ThreadPool
 from .functional import Evaluator, SemilocalFunctional
-from .second_derivatives import second_derivatives
+from .second_derivatives import kernel_of
 
 _COLUMNS = 128  # Of one matrix product: enough for BLAS, and few enough for the cache.
 _POINTS_PER_TASK = BLOCK * BLOCKS_PER_TASK
@@ -87,9 +87,9 @@ class SemilocalKernel:
         fill_orbital_density(self._basis, task * BLOCKS_PER_TASK, self._occupied, density)
         weights = np.where(2.0 / spins * density[:, 0].sum(axis=0) > self._limits.rho, weights, 0.0)
         if spins == self._functional.spins:
-            second = second_derivatives(evaluate, self._functional.family, 2.0 / spins * density)
+            second = kernel_of(self._functional, evaluate, 2.0 / spins * density)
         else:
-            both = second_derivatives(evaluate, self._functional.family, np.concatenate([density, density]))
+            both = kernel_of(self._functional, evaluate, np.concatenate([density, density]))
             second = 0.5 * (both[:1, :, :1] - both[:1, :, 1:])
         second *= weights
         if (task + 1) * (second.nbytes / len(weights)) * _POINTS_PER_TASK <= self._limits.memory:

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._grid.density import FIELDS
 from .._support.arrays import Floats
-from .functional import GGA, LDA, META_GGA, Evaluator
+from .functional import GGA, LDA, META_GGA, Evaluator, SemilocalFunctional
 
 _STEP = 2e-5  # Relative.
 _LEAST_DENSITY = 1e-40
@@ -28,6 +28,11 @@ _STEPPED = {
     GGA: ((0, 1), (0, 1, _U, 2, 4)),
     META_GGA: ((0, 2, 1), (0, 1, 5, 6, _U, 2, 4)),
 }
+
+
+def kernel_of(functional: SemilocalFunctional, evaluate: Evaluator, density: Floats) -> Floats:
+    """The host's second derivatives, or else ours from one thread's evaluator."""
+    return functional.kernel(density) if functional.kernel else second_derivatives(evaluate, functional.family, density)
 
 
 def second_derivatives(evaluate: Evaluator, family: int, density: Floats) -> Floats:

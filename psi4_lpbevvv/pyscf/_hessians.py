@@ -1,4 +1,4 @@
-"""A mixin for PySCF's Hessians, which takes over the explicit derivatives of all that is integrated on a grid.
+"""A mixin for PySCF's Hessians, which takes over all that is integrated on a grid.
 
 PySCF holds its grids still. The core of a heavy atom then moves through the points, and spoils that atom's block.
 """
@@ -12,55 +12,46 @@ from pyscf import gto, lib
 from pyscf.grad import rhf as plain_gradients
 
 from .._support.arrays import Floats
-from ._bases import contents_of, sums_over_atoms
+from ._bases import sums_over_atoms
+from ._call_state import CallState
 from ._gradients import lacks_point_charges
 from ._mixins import Mixin
-from ._molecules import grids as _grids
-from ._molecules.hessian_response import first_order
-from ._molecules.moving_grids import MovingSemilocal, movable, weightless
-from ._molecules.term import MolecularTerm, TermInput, density_of_orbitals, total_density
+from ._molecules.hessian import MolecularHessian
+from ._molecules.hessian_shares import weightless
+from ._molecules.term import density_of_orbitals
 
 _STEP = 2e-4  # In bohr.
+_WITHOUT_GRIDS = CallState[bool]("in hess_elec()")
 
 
 class Hessian(Mixin):
-    """The explicit derivatives are central differences of the analytic gradient and Fock matrix, on moving grids.
-
-    They are taken at a fixed density matrix, for the semilocal part and the nonlocal term. The response to the
-    orbitals is analytic.
-    """
+    """A whole Hessian is ours to assemble. PySCF's steps serve some atoms, or a caller who takes them one by one."""
 
     base: Any
     grids: Any
-    _slopes: tuple[tuple[object, ...], Floats, Floats] | None = None
-    _coupling: Floats | float | None = None  # Within hess_elec(), what its CPHF has left out.
 
-    def hess_elec(self, *arguments: Any, **keywords: Any) -> Any:
-        with lib.temporary_env(self, _coupling=0.0):
-            out = super().hess_elec(*arguments, **keywords)  # type: ignore[misc]
-            return out + self._coupling
-
-    def solve_mo1(
+    def hess_elec(
         self,
-        mo_energy: Any,
-        mo_coeff: Any,
-        mo_occ: Any,
-        h1ao: Any,
-        fx: Any = None,
+        mo_energy: Any = None,
+        mo_coeff: Any = None,
+        mo_occ: Any = None,
+        mo1: Any = None,
+        mo_e1: Any = None,
+        h1ao: Any = None,
         atmlst: Any = None,
-        *more: Any,
-        **named: Any,
+        max_memory: float = 4000,
+        verbose: Any = None,
     ) -> Any:
-        """Within hess_elec(), the term stays out of the iterations if its response is weak."""
-        solve = partial(super().solve_mo1, mo_energy, mo_coeff, mo_occ, h1ao, fx, atmlst, *more, **named)  # type: ignore[misc]
-        if self._coupling is not None and fx is None and self.base.do_nlc():
-            with self.base._numint.hiding_the_term():
-                mo1, mo_e1 = solve()
-            coupling = first_order(self.base, mo_energy, mo_coeff, mo_occ, mo1, _chosen(self.base.mol, atmlst))
-            if coupling is not None:
-                self._coupling = coupling
-                return mo1, mo_e1
-        return solve()
+        mf, atoms, log = self.base, _chosen(self.base.mol, atmlst), lib.logger.new_logger(self, verbose)
+        if mo1 is not None or h1ao is not None or len(set(atoms)) < mf.mol.natm:
+            return super().hess_elec(mo_energy, mo_coeff, mo_occ, mo1, mo_e1, h1ao, atmlst, max_memory, verbose)  # type: ignore[misc]
+        mo_energy = mf.mo_energy if mo_energy is None else mo_energy
+        mo_coeff, mo_occ = _orbitals(mf, mo_coeff, mo_occ)
+        ours, everything = self._on_grids(mo_coeff, mo_occ), range(mf.mol.natm)
+        with _WITHOUT_GRIDS.set(self, True):  # Other mixins, such as a solvent's, add to these two.
+            blocks = self.partial_hess_elec(mo_energy, mo_coeff, mo_occ, everything, max_memory, log)
+            h1ao = self.make_h1(mo_coeff, mo_occ, None, everything, log)
+        return ours.whole(mo_energy, blocks, h1ao, log)[np.ix_(atoms, atoms)]
 
     def partial_hess_elec(
         self,
@@ -72,7 +63,7 @@ class Hessian(Mixin):
         **named: Any,
     ) -> Any:
         mf, atoms = self.base, _chosen(self.base.mol, atmlst)
-        on_grids = self._explicit(mo_coeff, mo_occ, atoms)[0]  # Whatever it refuses, it does before PySCF's work.
+        on_grids = 0.0 if _WITHOUT_GRIDS.get(self) else self._on_grids(mo_coeff, mo_occ).explicit_blocks(atoms)
         rest = partial(super().partial_hess_elec, mo_energy, mo_coeff, mo_occ)  # type: ignore[misc]
         with mf._numint.hiding_the_term(), lib.temporary_env(self, grids=weightless(mf.mol)):
             if hasattr(self, "auxbasis_response"):  # With density fitting, PySCF's formulas need all atoms.
@@ -92,10 +83,10 @@ class Hessian(Mixin):
 
     def make_h1(self, mo_coeff: Any, mo_occ: Any, chkfile: Any = None, atmlst: Any = None, verbose: Any = None) -> Any:
         mf, atoms = self.base, _chosen(self.base.mol, atmlst)
-        on_grids, self._slopes = self._explicit(mo_coeff, mo_occ, atoms)[1], None
+        on_grids = () if _WITHOUT_GRIDS.get(self) else self._on_grids(mo_coeff, mo_occ).fock_slopes(atoms)
         with mf._numint.hiding_the_term(), lib.temporary_env(self, grids=weightless(mf.mol)):
             out = super().make_h1(mo_coeff, mo_occ, chkfile, atmlst, verbose)  # type: ignore[misc]
-        for of_spin, slopes in zip(out if mf.istype("UHF") else (out,), on_grids, strict=True):
+        for of_spin, slopes in zip(out if mf.istype("UHF") else (out,), on_grids, strict=False):
             for atom, of_atom in zip(atoms, slopes, strict=True):
                 of_spin[atom] += of_atom
         return out
@@ -113,58 +104,13 @@ class Hessian(Mixin):
             )
         return lacks_point_charges(self)
 
-    def _explicit(self, mo_coeff: Any, mo_occ: Any, atoms: list[int]) -> tuple[Floats, Floats]:
-        """The second derivatives, (atom, atom, 3, 3), and the Fock matrices' first, (spin, atom, 3, μ, ν)."""
-        mf, mol, grids = self.base, self.base.mol, self.grids or self.base.grids
-        matrices = np.reshape(np.asarray(mf.make_rdm1(mo_coeff, mo_occ)), (-1, mol.nao, mol.nao))
-        given = _moving_term(mf) if mf.do_nlc() else None
-        functional = mf.xc, mf._numint.omega, _grids.contents_of(grids), given and given.key(mol)
-        key = matrices.tobytes(), tuple(atoms), contents_of(mol), functional
-        if self._slopes is None or self._slopes[0] != key:
-            if term := given and MolecularTerm(mol, given):
-                term.build(total_density(matrices))  # It chooses its grid for this density.
-            on_grids = partial(_fock_and_gradient, MovingSemilocal(mf, grids, matrices), term, total_density(matrices))
-            self._slopes = key, *_differences(on_grids, mol, atoms, len(matrices))
-        return self._slopes[1:]
+    def _on_grids(self, mo_coeff: Any, mo_occ: Any) -> MolecularHessian:
+        """Whatever it refuses, it does before PySCF's work."""
+        return MolecularHessian(self.base, self.grids or self.base.grids, *_orbitals(self.base, mo_coeff, mo_occ))
 
 
-def _differences(
-    fock_and_gradient: Callable[[Any], tuple[Floats, Floats]], mol: Any, atoms: list[int], spins: int
-) -> tuple[Floats, Floats]:
-    """The derivatives of a gradient and of Fock matrices that depend on nothing outside the molecule.
-
-    Their sums over all atoms vanish, which gives those of the heaviest atom. Differences would leave noise in the
-    sums, and PySCF's CPHF takes eight times as long for right-hand sides that are nearly, but not quite, dependent.
-    """
-    curvature, fock = np.zeros((len(atoms), len(atoms), 3, 3)), np.zeros((spins, len(atoms), 3, mol.nao, mol.nao))
-    by_sum = int(np.argmax(mol.atom_charges()[atoms])) if sorted(atoms) == list(range(mol.natm)) else None
-    for row, axis in np.ndindex(len(atoms), 3):
-        if row != by_sum:
-            (fock_behind, behind), (fock_ahead, ahead) = map(fock_and_gradient, _either_side(mol, atoms[row], axis))
-            fock[:, row, axis] = (fock_ahead - fock_behind) / (2.0 * _STEP)
-            curvature[row, :, axis] = (ahead - behind)[atoms] / (2.0 * _STEP)
-    if by_sum is not None:
-        curvature[by_sum], fock[:, by_sum] = -curvature.sum(axis=0), -fock.sum(axis=1)
-    return 0.5 * (curvature + curvature.transpose(1, 0, 3, 2)), fock
-
-
-def _moving_term(mf: Any) -> TermInput:
-    """What a nonlocal term whose grid can follow the nuclei is made from."""
-    mf._numint.release_term()  # One term at a time.
-    given: TermInput = mf._term_input()
-    # Without their points, nlcgrids that were built could pass for untouched, and give way to our default grid.
-    has_default_grid = given.is_our_method and _grids.is_untouched(given.grids)
-    return given._replace(grids=movable(given.grids, mf.mol), is_our_method=has_default_grid)
-
-
-def _fock_and_gradient(
-    semilocal: MovingSemilocal, term: MolecularTerm | None, matrix: Floats, mol: Any
-) -> tuple[Floats, Floats]:
-    fock, gradient = semilocal.fock_and_gradient(mol)
-    if term is None:
-        return fock, gradient
-    term = term.moved(mol.atom_coords())
-    return fock + term.build(matrix).fock, gradient + term.gradient(matrix, moving_grid=True)
+def _orbitals(mf: Any, mo_coeff: Any, mo_occ: Any) -> tuple[Any, Any]:
+    return mf.mo_coeff if mo_coeff is None else mo_coeff, mf.mo_occ if mo_occ is None else mo_occ
 
 
 def _charges_on_electrons(gradients: Any, matrix: Floats, mol: Any) -> Floats:

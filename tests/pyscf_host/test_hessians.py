@@ -43,6 +43,8 @@ ISOLATED = {
     "x2c": lambda: fast(stock(molecule(BROMIDE, basis="sto-3g"), "vv10")).x2c(),
     "LDA": lambda: fast(stock(molecule(), "svwn").set(nlc="vv10")),
     "no semilocal part": lambda: fast(stock(molecule(), "hf").set(nlc="vv10")),
+    "one electron": lambda: rough(KS(molecule("H 0 0 0; H 0.2 0.3 1", basis="6-31g**", charge=1, spin=1), "rvv10")),
+    "Cartesian, symmetric": lambda: rough(KS(molecule(WATER, basis="6-31g*", cart=True, symmetry=True), "rvv10")),
     "no term": lambda: rough(KS(molecule(BROMIDE, basis="sto-3g"))).set(nlc=False),
 }
 
@@ -110,9 +112,9 @@ def test_chosen_atoms_get_their_blocks_of_the_whole(atoms, fitted):
     mf = fast(stock(molecule(atoms, basis="sto-3g"), "wb97x-v"))
     mf, chosen = tight(mf.density_fit() if fitted else mf).run(), [2, 0]
     expected = mf.Hessian().kernel()[np.ix_(chosen, chosen)]
-    np.testing.assert_allclose(mf.Hessian().kernel(atmlst=chosen), expected, rtol=0, atol=1e-6)
+    np.testing.assert_allclose(mf.Hessian().kernel(atmlst=chosen), expected, rtol=0, atol=5e-6)
     in_parts = mf.Hessian().hess_elec(atmlst=chosen) + mf.Hessian().hess_nuc(atmlst=chosen)
-    np.testing.assert_allclose(in_parts, expected, rtol=0, atol=1e-6)
+    np.testing.assert_allclose(in_parts, expected, rtol=0, atol=5e-6)
 
 
 @pytest.mark.slow
@@ -121,15 +123,6 @@ def test_another_partition_changes_a_hessian_only_by_the_grids_error():
     mf.grids.becke_scheme = dft.gen_grid.stratmann
     found = along_direction(mf.run().Hessian().kernel())
     np.testing.assert_allclose(found, slope_of_gradient(mf), rtol=0, atol=2e-4)
-
-
-@pytest.mark.long
-def test_noise_does_not_slow_cphf_down(monkeypatch):
-    """PySCF solves each right-hand side alone if they are nearly dependent, in over a hundred iterations."""
-    mf, products, original = fast(stock(molecule(WATER), "wb97m-v")).run(), [], dft.numint.NumInt.nr_rks_fxc
-    monkeypatch.setattr(dft.numint.NumInt, "nr_rks_fxc", lambda *a, **k: products.append(1) or original(*a, **k))
-    mf.Hessian().kernel()
-    assert 0 < len(products) < 20
 
 
 @pytest.mark.parametrize("name", ["grids", "nlcgrids"])

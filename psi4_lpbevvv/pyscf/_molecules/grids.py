@@ -12,7 +12,7 @@ import numpy as np
 from pyscf.dft import gen_grid, radi
 from scipy.spatial import KDTree
 
-from ..._grid.atomic import pruned_grid, thinned
+from ..._grid.atomic import coarse_grid, pruned_grid, thinned
 from ..._grid.blocks import blocked
 from ..._grid.elements import period
 from ..._grid.molecular import AtomicGrid, Frame, Layout, local_reach
@@ -51,6 +51,12 @@ def coarse_grids(mol: Any) -> Any:
     numbers = {mol.atom_symbol(atom): number for atom, number in enumerate(atomic_numbers(mol))}
     grids.atom_grid = {symbol: _COARSE_GRIDS[min(period(number), 2)] for symbol, number in numbers.items()}
     return grids
+
+
+def coarse_layout(mol: Any) -> Layout:
+    """Our grid for a rough semilocal part."""
+    atoms = {number: coarse_grid(number, _sphere) for number in set(atomic_numbers(mol))}
+    return layout_of(mol, [atoms[number] for number in atomic_numbers(mol)], local=True)
 
 
 def default_quadrature(mol: Any, fitted: bool, tails: Tails, pool: ThreadPool) -> Quadrature:

@@ -1,7 +1,6 @@
 """The term for one of PySCF's molecules, on matrices in PySCF's order of functions."""
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -84,13 +83,6 @@ class MolecularTerm:
         for note in plan.notes:
             log.note("psi4_lpbevvv: %s", note)
         return self
-
-    def moved(self, centres: Floats) -> "MolecularTerm":
-        """For a Hessian: with the same choices, for nuclei that have moved a little."""
-        out = copy(self)
-        out.plan = self.plan.moved(centres)
-        out._term = out.plan.term(self._pool, Stopwatch())
-        return out
 
     def build(self, matrix: Floats) -> Build:
         """The energy and the Fock matrix for the total density matrix, real and symmetric."""

@@ -105,7 +105,7 @@ def test_solvent(spins, seed):
 
 def test_any_contribution_can_be_displaced_along_another_path_than_the_final_one():
     centres, path = random_path(0, 1)
-    share = DisplacedShare(centres, in_solvent, response_of_solvent(reaction_field(centres), path))
+    share = DisplacedShare(centres, path.occupied, in_solvent, response_of_solvent(reaction_field(centres), path))
     share.correction(path._replace(changes=random_path(1, 1)[1].changes), float)
     require_slope(share.curvature(path, float), in_solvent, centres, path, 3e-4)
 

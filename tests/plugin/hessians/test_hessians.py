@@ -22,6 +22,8 @@ FITTED = {"scf_type": "df"}
 USUAL_GRID = {"dft_radial_points": 75, "dft_spherical_points": 302}
 BENT = "O 0 0.02 0.1173\nH 0.1 0.7572 -0.4692\nH 0 -0.79 -0.45"
 RADICAL = "0 2\nN 0 0 0.142\nH 0 0.802 -0.497\nH 0.1 -0.77 -0.497"
+HYDRATED_HYDROXYL = "0 2\nO 0 0 0\nH 0 0 0.98\nO 0 0.1 2.85\nH 0.76 0.3 3.4\nH -0.76 0.35 3.4"
+SMALL_AND_SLOW = {"basis": "6-31g", "maxiter": 400, "d_convergence": 1e-8, **USUAL_GRID}
 FLUORIDE = "F 0 0 0\nH 0.3 0.4 0.78"
 NEARLY_PHOSPHINE = "P 0 0 0.13\nH 1.19 0 -0.64\nH -0.595 1.0316 -0.64\nH -0.596 -1.0306 -0.641\nsymmetry c1"
 FIELD = {"perturb_h": True, "perturb_with": "dipole", "perturb_dipole": [0.01, 0.0, 0.02]}
@@ -38,6 +40,8 @@ CASES = {
     "meta-GGA, ECP and ghost": (long, "wb97m-v-fast", "I 0 0 0\nH 0 0 1.62\n@H 2 0 0.5", nonlocal_grid(30, 86), {}),
     "Cartesian d, field and charge": (long, "lpbevvv", BENT, {"basis": "6-31g*", **FIELD}, with_point_charges()),
     "LDA as a dictionary": (long, "scf", FLUORIDE, nonlocal_grid(30, 86), {"dft_functional": LDA}),
+    "soft rotation": (long, "b97m-v-fast", HYDRATED_HYDROXYL, {**SMALL_AND_SLOW, **nonlocal_grid(30, 86)}, {}),
+    "softer rotation": (slow, "b97m-v-fast", "0 2\nO 0 0 0\nH 0 0.1 0.97\nNe 3.2 0 0.5", SMALL_AND_SLOW, {}),
     "g functions": (slow, "lpbevvv", FLUORIDE, {"basis": "cc-pvqz"}, {}),
     "open-shell meta-GGA": (slow, "wb97m-v-fast", RADICAL, {}, {}),
     "rough meta-GGA": (long, "scan-rvv10", FLUORIDE, nonlocal_grid(30, 86), {}),
