@@ -17,10 +17,11 @@ from numpy.typing import NDArray
 from .._support.arrays import Floats, Ints, scratch
 from .._support.atomics import acquire, release
 from .._support.jit import compiled, inlined
+from .._support.products import multiply_rows
 from .blocks import BLOCK
 from .density import FIELDS, RHO, TAU, Batch
 
-_PANEL = 64  # Rows in one product. More would waste work above the diagonal, and fewer would slow BLAS down.
+_PANEL = 24  # Rows in one product. More would waste work above the diagonal, and fewer would wait for the cache.
 _SINGLE_PRECISION = 1e-7
 _FLUSHED = 1e-18  # Products of smaller numbers are denormal in single precision, and slow.
 
@@ -162,7 +163,7 @@ def _add_staircase(
         start, stop = starts[top], min(stops[top], bottom)
         if start < stop:
             product = buffer[: (bottom - top) * (stop - start)].reshape(bottom - top, stop - start)
-            np.dot(factors[0, top:bottom], factors[1, start:stop].T, product)
+            multiply_rows(factors[0, top:bottom], factors[1, start:stop], product)
             columns = functions[start:]
             for f in range(max(top, start), bottom):
                 key: Any = np.int64(functions[f])

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from .._support.arrays import Floats, Ints, scratch
 from .._support.jit import compiled, inlined
-from .._support.products import multiply
+from .._support.products import multiply, multiply_rows
 from .blocks import BLOCK
 from .collocation import Workspace, collocate, workspace
 from .neighbours import BasisOnGrid, nearby
@@ -78,7 +78,7 @@ def add_changes(
     )
     s, c = _empty_rows(moving * TILE), _empty_rows(directions * TILE)
     local, potentials = np.empty((most, directions * TILE), np.float32), _empty_rows(2).reshape(-1)
-    weighted_functions = _empty_rows(most)
+    weighted_functions, partners = _empty_rows(most), _empty_rows(most)
     for start in range(0, out.shape[2], BLOCK):
         block, fields[:] = first + start // BLOCK, 0.0
         count = collocate(basis.functions, basis.points, block, nearby(basis, block), work)
@@ -97,7 +97,7 @@ def add_changes(
             _through_functions(rows, atoms, owner, coefficients, tile * TILE, s)
             _add_fields(psi[tile * TILE : (tile + 1) * TILE], s, c, fields)
             _weigh(potentials, s, s)
-            sums.products[:] += s.reshape(moving, -1) @ c.reshape(directions, -1).T
+            sums.products[:] += _dot_products(s.reshape(moving, -1), c.reshape(directions, -1))
         for direction, field in np.ndindex(directions, 5):
             target_row, source_row = out[direction, field, start:], fields[direction, field * BLOCK :]
             for p in range(BLOCK):
@@ -106,10 +106,11 @@ def add_changes(
             _weigh(potentials, psi, weighted)
             _weigh(potentials, rows[0, :count], weighted_functions)
             for axis in range(3):
-                products = rows[1 + axis, :count] @ weighted_functions[:count].T
+                products = _dot_products(rows[1 + axis, :count], weighted_functions[:count])
                 for f, g in np.ndindex(count, count):
                     sums.of_functions[axis, functions[f], functions[g]] += products[f, g]
-            _add_curvatures(basis, block, owner, functions, coefficients @ weighted, work, sums.of_curvatures)
+            multiply(coefficients, weighted, partners[:count])
+            _add_curvatures(basis, block, owner, functions, partners, work, sums.of_curvatures)
 
 
 @compiled
@@ -136,11 +137,18 @@ def add_applied(basis: BasisOnGrid, first: int, orbitals: Singles, potentials: F
             for member in range(members):
                 _fill_potential(potentials[top + member], start, potential.reshape(-1))
                 _weigh(potential.reshape(-1), psi, weighted[member * width :])
-            products = rows[0, :count] @ weighted[: members * width].T
+            products = _dot_products(rows[0, :count], weighted[: members * width])
             for f in range(count):
                 target, source = flat[work.functions[f], top * width :], products[f]
                 for column in range(len(source)):
                     target[column] += source[column]
+
+
+@compiled
+def _dot_products(left: Singles, right: Singles) -> Singles:
+    out = np.empty((len(left), len(right)), np.float32)
+    multiply_rows(left, right, out)
+    return out
 
 
 @compiled

@@ -59,7 +59,7 @@ class FittedSource(Source):
         return ", ".join([*words, f"{room.bytes_needed // MIB + 1} MiB"])
 
     def keep_within(self, memory: float) -> None:
-        if 0 < self.bytes_needed <= memory:
+        if 0 < self.bytes_needed <= min(memory, self._memory):
             return
         self.release()
         self._memory, layout = memory, self._layout

@@ -15,7 +15,7 @@ from .._grid.collocation import collocate, workspace
 from .._grid.neighbours import BasisOnGrid, basis_on_grid, nearby
 from .._support.arrays import Floats, Ints, scratch
 from .._support.jit import compiled
-from .._support.products import multiply
+from .._support.products import multiply, multiply_rows
 from .._support.threads import ThreadPool
 from .functional import Evaluator, SemilocalFunctional
 from .second_derivatives import kernel_of
@@ -105,12 +105,14 @@ def fill_orbital_density(basis: BasisOnGrid, first: int, occupied: Floats, out: 
     """
     size, spins, orbitals = occupied.shape
     blocks = out.shape[2] // BLOCK
-    work = workspace(basis.functions, int(basis.counts[first : first + blocks].max()), 1)
+    most = int(basis.counts[first : first + blocks].max())
+    work, values = workspace(basis.functions, most, 1), _orbital_buffer(most, out)
     psi, local = _orbital_buffer(spins * orbitals, out), np.empty((spins, 5, BLOCK))
     for block in range(blocks):
         count = collocate(basis.functions, basis.points, first + block, nearby(basis, first + block), work)
         if count:
-            _orbital_values(work.values, work.functions[:count], occupied.reshape(size, -1), 0, psi.shape[1], psi)
+            _fill_values(work.values, count, 0.0, values)
+            _orbital_values(values, work.functions[:count], occupied.reshape(size, -1), 0, len(psi), psi)
             _transition_density(psi, psi, 0, orbitals, local)
             for spin, component, p in np.ndindex(spins, 5, BLOCK):
                 out[spin, component, block * BLOCK + p] = local[spin, component, p]
@@ -147,9 +149,8 @@ def _apply(
         if count == 0:
             continue
         functions = work.functions[:count]
-        for component in range(4):
-            _round(work.values[component, :count], np.sqrt(least), values[component])
-        _orbital_values(values, functions, occupied.reshape(size, -1), 0, psi.shape[1], psi)
+        _fill_values(work.values, count, np.sqrt(least), values)
+        _orbital_values(values, functions, occupied.reshape(size, -1), 0, len(psi), psi)
         if not is_occupied:
             _orbital_values(values, functions, onto.reshape(size, -1), 0, width_out, targets)
         for start in range(0, trials, group):
@@ -158,36 +159,48 @@ def _apply(
             for trial in range(stop - start):
                 _transition_density(psi, chi, trial * width, orbitals, change)
                 _potential_change(second, block * BLOCK, change, potential)
-                _round(potential.reshape(-1, BLOCK), least, rounded.reshape(-1, BLOCK))
+                _round(potential.reshape(-1), least, rounded.reshape(-1))
                 _weigh(targets, rounded, trial * width_out, weighted)
             _integrate(values, functions, weighted, start * width_out, stop * width_out, product, all_out)
 
 
 @compiled
 def _orbital_buffer(orbitals: int, like: Floats) -> Floats:
-    """Room for the values and gradients of some orbitals on a block, (4, orbital, point), in an array's precision."""
-    return scratch(4 * orbitals * BLOCK * like.itemsize // 8).view(like.dtype).reshape(4, orbitals, BLOCK)
+    """Room for the values and gradients of some orbitals on a block, (orbital, 4, point), in an array's precision."""
+    return scratch(4 * orbitals * BLOCK * like.itemsize // 8).view(like.dtype).reshape(orbitals, 4, BLOCK)
 
 
 @compiled
-def _round(rows: Floats, least: float, out: Floats) -> None:
-    """Copy (row, point), with zeros for what is so small that its products would be denormal, and slow."""
-    for row in range(len(rows)):
-        for p in range(BLOCK):
-            out[row, p] = rows[row, p] if abs(rows[row, p]) > least else 0.0
+def _fill_values(collocated: Floats, count: int, least: float, out: Floats) -> None:
+    """From (4, function, point) to (function, 4, point)."""
+    for f in range(count):
+        for component in range(4):
+            _round(collocated[component, f], least, out[f, component])
+
+
+@compiled
+def _round(values: Floats, least: float, out: Floats) -> None:
+    """Copy, with zeros for what is so small that its products would be denormal, and slow."""
+    for p in range(len(values)):
+        out[p] = values[p] if abs(values[p]) > least else 0.0
 
 
 @compiled
 def _orbital_values(values: Floats, functions: Ints, coefficients: Floats, start: int, stop: int, out: Floats) -> None:
-    """out[c, i] = Σ coefficients[function, start + i] · values[c, function], up to column `stop`."""
+    """out[i] = Σ coefficients[function, start + i] · values[function], up to column `stop`."""
     columns = stop - start
     local = np.empty((len(functions), columns), coefficients.dtype)
     for f in range(len(functions)):
         row = coefficients[functions[f], start:]
         for column in range(columns):
             local[f, column] = row[column]
-    for component in range(4):
-        multiply(local.T, values[component, : len(functions)], out[component, :columns])
+    multiply(local.T, _rows(values, len(functions)), _rows(out, columns))
+
+
+@compiled
+def _rows(values: Floats, count: int) -> Floats:
+    """The first of (function or orbital, 4, point), each as one row."""
+    return values[:count].reshape(count, 4 * BLOCK)
 
 
 @compiled
@@ -199,11 +212,11 @@ def _transition_density(psi: Floats, chi: Floats, offset: int, orbitals: int, ou
                 out[spin, component, p] = 0.0
         rho, tau = out[spin, 0], out[spin, 4]
         for i in range(spin * orbitals, (spin + 1) * orbitals):
-            a, b = psi[0, i], chi[0, offset + i]
+            a, b = psi[i, 0], chi[offset + i, 0]
             for p in range(BLOCK):
                 rho[p] += a[p] * b[p]
             for axis in range(1, 4):
-                slope, da, db = out[spin, axis], psi[axis, i], chi[axis, offset + i]
+                slope, da, db = out[spin, axis], psi[i, axis], chi[offset + i, axis]
                 for p in range(BLOCK):
                     slope[p] += da[p] * b[p] + a[p] * db[p]
                     tau[p] += da[p] * db[p]
@@ -226,14 +239,14 @@ def _potential_change(second: Floats, start: int, change: Floats, out: Floats) -
 @compiled
 def _weigh(psi: Floats, potential: Floats, offset: int, out: Floats) -> None:
     """What multiplies φ, v_ρ ψ + v_∇ρ·∇ψ, and ∇φ, v_∇ρ ψ + ½ v_τ ∇ψ, into the rows of `out` from `offset` on."""
-    orbitals = psi.shape[1] // len(potential)
-    for i in range(psi.shape[1]):
-        v, value, total = potential[i // orbitals], psi[0, i], out[0, offset + i]
+    orbitals = len(psi) // len(potential)
+    for i in range(len(psi)):
+        v, value, total = potential[i // orbitals], psi[i, 0], out[offset + i, 0]
         by_rho, by_tau, half = v[0], v[4], np.float32(0.5)
         for p in range(BLOCK):
             total[p] = by_rho[p] * value[p]
         for axis in range(1, 4):
-            by_slope, slope, row = v[axis], psi[axis, i], out[axis, offset + i]
+            by_slope, slope, row = v[axis], psi[i, axis], out[offset + i, axis]
             for p in range(BLOCK):
                 total[p] += by_slope[p] * slope[p]
                 row[p] = by_slope[p] * value[p] + half * by_tau[p] * slope[p]
@@ -243,12 +256,11 @@ def _weigh(psi: Floats, potential: Floats, offset: int, out: Floats) -> None:
 def _integrate(
     values: Floats, functions: Ints, weighted: Floats, start: int, stop: int, buffer: Floats, out: Floats
 ) -> None:
-    """out[function, start + i] += Σ values[c, function, point] · weighted[c, i, point], up to column `stop`."""
+    """out[function, start + i] += Σ values[function, c, point] · weighted[i, c, point], up to column `stop`."""
     count, columns = len(functions), stop - start
     local = buffer[: count * columns].reshape(count, columns)
-    for component in range(4):
-        np.dot(values[component, :count], weighted[component, :columns].T, local)
-        for f in range(count):
-            row = out[functions[f], start:]
-            for column in range(columns):
-                row[column] += local[f, column]
+    multiply_rows(_rows(values, count), _rows(weighted, columns), local)
+    for f in range(count):
+        row = out[functions[f], start:]
+        for column in range(columns):
+            row[column] += local[f, column]

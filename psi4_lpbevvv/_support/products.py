@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import simd
-from .jit import borrowing
-from .simd import ACCUMULATOR
+from .jit import borrowing, compiled
+from .simd import ACCUMULATOR, DOT_COLUMNS, DOT_ROWS
 
 Matrix = NDArray[Any]
 _TILE, _DEPTH = 6, 96  # Rows at once, and the terms of a sum whose right factors stay in the first-level cache.
+_CACHED_BYTES = 2**18  # Of the left factor, in the second-level cache.
 
 
 @borrowing
@@ -39,3 +40,18 @@ def multiply(left: Matrix, right: Matrix, out: Matrix) -> None:
                         simd.store(out, place, simd.add_scaled(simd.load(out, place, ACCUMULATOR), 1.0, total))
                     elif row + i < rows:
                         simd.store(out, place, total)
+
+
+@compiled
+def multiply_rows(left: Matrix, right: Matrix, out: Matrix) -> None:
+    """out = left · rightᵀ, for long rows that are a whole number of the widest vectors."""
+    tile, (rows, columns) = np.empty(2 * DOT_ROWS * DOT_COLUMNS, left.dtype), (len(left), len(right))
+    height = max(_CACHED_BYTES // (DOT_ROWS * left.shape[1] * left.itemsize), 1) * DOT_ROWS
+    for top in range(0, rows, height):
+        for column in range(0, columns, DOT_COLUMNS):
+            for row in range(top, min(top + height, rows), DOT_ROWS):
+                simd.dot_products(left, row, right, column, tile)
+                for i in range(DOT_ROWS):
+                    for j in range(DOT_COLUMNS):
+                        if row + i < rows and column + j < columns:
+                            out[np.uint64(row + i), np.uint64(column + j)] = tile[i * DOT_COLUMNS + j]

@@ -7,6 +7,7 @@ Each is called with the Numba types of its arguments, and `kind` is the type of 
 A width counts doubles. A vector from an array in single precision has as many bytes, and so twice the elements.
 """
 
+from itertools import product
 from typing import Any
 
 from llvmlite import ir
@@ -19,6 +20,8 @@ SHORT_VECTOR = 8
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES  # type: ignore[attr-defined]
 ACCUMULATOR = 16 if "+avx512f" in _FEATURES else 8
 """The widest vector of which the registers hold six, beside what is added to them."""
+DOT_ROWS, DOT_COLUMNS = (4, 6) if ACCUMULATOR == 16 else (3, 4)
+"""The registers hold the dot products of so many rows of two matrices."""
 
 
 class _VectorType(types.Type):
@@ -133,6 +136,52 @@ def summed(_typing_context: Any, kind: Any) -> Any:
         return builder.extract_element(_folded(builder, arguments[0], 1), ir.IntType(32)(0))
 
     return types.float64(kind), generate
+
+
+@intrinsic
+def dot_products(_typing_context: Any, left: Any, _row: Any, right: Any, _column: Any, out: Any) -> Any:
+    """out[i × DOT_COLUMNS + j] = left[row + i] · right[column + j]. Beyond its end, a matrix repeats its last row.
+
+    Both are contiguous, and a row is a whole number of registers.
+    """
+    kind = _VectorType(ACCUMULATOR // 2, left.dtype)
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        def rows(array_type: Any, array: Any, first: Any, count: int) -> tuple[list[Any], Any]:
+            array = context.make_array(array_type)(context, builder, array)
+            height, length = cgutils.unpack_tuple(builder, array.shape)
+            numbers, last = (
+                (builder.add(first, first.type(n)) for n in range(count)),
+                builder.sub(height, height.type(1)),
+            )
+            numbers = (builder.select(builder.icmp_signed("<", n, last), n, last) for n in numbers)
+            starts = (builder.gep(array.data, [builder.mul(n, length)]) for n in numbers)
+            return [builder.bitcast(start, kind.llvm_type.as_pointer()) for start in starts], length
+
+        (lefts, length), (rights, _) = rows(left, *arguments[:2], DOT_ROWS), rows(right, *arguments[2:4], DOT_COLUMNS)
+        totals = [[cgutils.alloca_once_value(builder, kind.llvm_type(None)) for _ in rights] for _ in lefts]
+        with cgutils.for_range(builder, builder.udiv(length, length.type(kind.width))) as loop:
+            firsts, seconds = (
+                [builder.load(builder.gep(row, [loop.index]), align=4, typ=kind.llvm_type) for row in own]
+                for own in (lefts, rights)
+            )
+            for (i, first), (j, second) in product(enumerate(firsts), enumerate(seconds)):
+                builder.store(_multiply_add(builder, builder.load(totals[i][j]), first, second), totals[i][j])
+        # Two vectors at a time merge into one, so that each keeps half of its partial sums.
+        vectors, share = [builder.load(total) for own in totals for total in own], kind.width
+        while share > 1:
+            vectors, share = vectors + vectors[: len(vectors) % 2], share // 2
+            joined = (_joined(builder, *pair) for pair in zip(vectors[::2], vectors[1::2], strict=True))
+            halves = [[place for place in range(2 * kind.width) if place // share % 2 == half] for half in (0, 1)]
+            vectors = [builder.fadd(*(_picked(builder, both, half) for half in halves)) for both in joined]
+        target = builder.bitcast(
+            context.make_array(out)(context, builder, arguments[4]).data, kind.llvm_type.as_pointer()
+        )
+        for number, vector in enumerate(vectors):
+            builder.store(vector, builder.gep(target, [ir.IntType(32)(number)]), align=4)
+        return context.get_dummy_value()
+
+    return types.none(left, types.int64, right, types.int64, out), generate
 
 
 @intrinsic

@@ -65,12 +65,13 @@ class Switch:
         self.source, self._memory = self.psi4s, memory
         if not (reason := self._obstacle()):
             for make in SOURCES:
-                source = self._within_memory(make)
+                source = make(self._wanted())
+                source.keep_within(self._memory)
                 if source.bytes_needed > self._memory:
                     self._take_from_parts(_FOR_MORE_THREADS * source.bytes_needed)
                     if source.bytes_needed > self._memory:
                         self._take_from_parts(source.bytes_needed + MIB)
-                    source = self._within_memory(make)
+                    source.keep_within(self._memory)
                 if source.bytes_needed <= self._memory:
                     self._take(source)
                     return
@@ -99,11 +100,6 @@ class Switch:
     def release(self) -> None:
         if self.held is None:  # With SAVE_JK, a script means to go on.
             self.source.release()
-
-    def _within_memory(self, make: Callable[[Integrals], Source]) -> Source:
-        source = make(self._wanted())
-        source.keep_within(self._memory)
-        return source
 
     def _take_from_parts(self, needed: float) -> None:
         """Raise the integrals' memory to some bytes, if the parts can spare them."""
