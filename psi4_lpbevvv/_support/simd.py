@@ -158,7 +158,8 @@ def dot_products(_typing_context: Any, left: Any, _row: Any, right: Any, _column
             starts = (builder.gep(array.data, [builder.mul(n, length)]) for n in numbers)
             return [builder.bitcast(start, kind.llvm_type.as_pointer()) for start in starts], length
 
-        (lefts, length), (rights, _) = rows(left, *arguments[:2], DOT_ROWS), rows(right, *arguments[2:4], DOT_COLUMNS)
+        lefts, length = rows(left, arguments[0], arguments[1], DOT_ROWS)
+        rights, _ = rows(right, arguments[2], arguments[3], DOT_COLUMNS)
         totals = [[cgutils.alloca_once_value(builder, kind.llvm_type(None)) for _ in rights] for _ in lefts]
         with cgutils.for_range(builder, builder.udiv(length, length.type(kind.width))) as loop:
             firsts, seconds = (
