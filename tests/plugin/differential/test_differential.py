@@ -88,9 +88,9 @@ def disagreements(case, refined=False):
         if not (parts(case) or is_refused or is_known):
             return [f"{case}: nothing was compared, because of {theirs.error[-400:]!r}"]
         return [found for part in parts(case) for found in disagreements(part)]
-    if "excited MOM" in case and "Could not converge SCF DF preiterations" in ours.error:
-        # Rounding decides whether MOM converges on Psi4's own fitted guess, with either functional.
-        print(f"{case}: the guess did not converge")
+    if "excited MOM" in case and "Could not converge" in ours.error and re.search(r"iter +50:", theirs.output):
+        # Where NAME wanders for so long, rounding decides whether either functional converges within 60 steps.
+        print(f"{case}: MOM did not converge")
         return disagreements(without(case, {"excited MOM"}))
     if ours.error:
         return [] if is_listed_refusal(ours) else [f"{case}: {ours.error}"]
