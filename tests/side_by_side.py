@@ -126,9 +126,9 @@ _FACTORS = {
     "occupations": {
         "fractional": Setting({**_UKS, "frac_start": 2, "frac_occ": [2], "frac_val": [0.8]}, _C1, analytic=False),
         "MOM": Setting({"mom_start": 3}),
-        # Among degenerate occupied orbitals, rounding decides where Psi4's MOM goes. LiH has none.
+        # Among several occupied orbitals, their signs and so rounding can decide where Psi4's MOM goes. H₂ has one.
         "excited MOM": Setting(
-            {**_UKS, "mom_start": 3, "mom_occ": [-1], "mom_vir": [-6]}, {"atoms": "Li 0 0 0\nH 0 0 1.4"}
+            {**_UKS, "mom_start": 3, "mom_occ": [-1], "mom_vir": [-2]}, {"atoms": "H 0 0 0\nH 0 0 0.9"}
         ),
         "natural orbitals": Setting({**_UKS, "save_uhf_nos": True}, analytic=False),
     },

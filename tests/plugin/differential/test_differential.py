@@ -88,10 +88,6 @@ def disagreements(case, refined=False):
         if not (parts(case) or is_refused or is_known):
             return [f"{case}: nothing was compared, because of {theirs.error[-400:]!r}"]
         return [found for part in parts(case) for found in disagreements(part)]
-    if "excited MOM" in case and "Could not converge" in ours.error and re.search(r"iter +50:", theirs.output):
-        # Where NAME wanders for so long, rounding decides whether either functional converges within 60 steps.
-        print(f"{case}: MOM did not converge")
-        return disagreements(without(case, {"excited MOM"}))
     if ours.error:
         return [] if is_listed_refusal(ours) else [f"{case}: {ours.error}"]
     errors = {key: np.abs(theirs.numbers[key] - value).max() for key, value in ours.numbers.items()}
