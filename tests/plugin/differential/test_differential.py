@@ -91,6 +91,9 @@ def disagreements(case, refined=False):
     if ours.error:
         return [] if is_listed_refusal(ours) else [f"{case}: {ours.error}"]
     errors = {key: np.abs(theirs.numbers[key] - value).max() for key, value in ours.numbers.items()}
+    if "excited MOM" in case and np.abs(theirs.numbers.get("gradient", 0.0)).max() > 1.0:
+        print(f"{case}: NAME's displaced SCFs reached different states, so it has no gradient to compare")
+        del errors["gradient"]
     tolerances = TOLERANCES | (IN_PCM if refined and "PCM" in case else {})
     wrong = {key: error for key, error in errors.items() if not error < tolerances[key]}
     derivative = {"gradient", "hessian"} & errors.keys()
