@@ -146,6 +146,7 @@ def add_applied(basis: BasisOnGrid, first: int, orbitals: Singles, potentials: F
 
 @compiled
 def _dot_products(left: Singles, right: Singles) -> Singles:
+    """left · rightᵀ, for rows of one length."""
     out = np.empty((len(left), len(right)), np.float32)
     multiply_rows(left, right, out)
     return out
